@@ -1,0 +1,1 @@
+"""A GNU Radio and SDR testbed for over-the-air federated learning."""

@@ -1,0 +1,81 @@
+"""Files that are either whole or absent, and the versioned archive that holds state."""
+
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from airfl_core.arrays import Array
+from airfl_core.errors import InputError, RunError
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the operating system's refusal to write into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved before is intact. "
+            "Make room or fix the folder's permissions, then try again (a run: with --resume)."
+        ) from error
+
+
+@contextmanager
+def atomic(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
+    """Write beside `path`, then rename. `durable` also waits for the disk, against power cuts."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            with partial.open("wb") as file:
+                yield file
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            partial.replace(path)
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as file:
+        file.write(text.encode())
+
+
+def check_version(found: object, newest: int, path: Path) -> None:
+    """Refuse a stored format that this release does not know."""
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(
+            f"{path} has format version {found!r}, and this airfl reads up to {newest}. "
+            "If a newer release wrote it, upgrade airfl."
+        )
+
+
+def save_archive(
+    path: Path, header: Mapping[str, Any], arrays: Mapping[str, Array], durable: bool = False
+) -> None:
+    """An ordinary ``.npz``, with a JSON header as its array ``header``."""
+    encoded = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    members: dict[str, Any] = {"header": encoded, **arrays}
+    with atomic(path, durable) as file:
+        np.savez(file, **members)
+
+
+def load_archive(path: Path, newest: int, remedy: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Read what `save_archive` wrote. The zip's checksums catch a damaged file."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = dict(json.loads(arrays.pop("header").tobytes()))
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing. {remedy}") from None
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is cut off or damaged ({error}). {remedy}") from error
+    check_version(header.get("format_version"), newest, path)
+    return header, arrays

@@ -1,0 +1,1 @@
+"""What can be learnt from received samples: estimators, and the bench procedures."""

@@ -1,0 +1,1 @@
+"""Federated learning without a radio: models, data, memory rules, power control, theory."""

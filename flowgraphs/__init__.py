@@ -1,0 +1,1 @@
+"""The waveform, and the GNU Radio flowgraphs that carry it."""

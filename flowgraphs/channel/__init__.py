@@ -1,0 +1,1 @@
+"""The emulated air. No code outside this package knows the true channel."""

@@ -1,0 +1,1 @@
+"""Radios: one interface, with loopback, Pluto and USRP behind it."""
