@@ -1,0 +1,194 @@
+"""The ``[learning]`` and ``[power]`` tables. Checking them never imports a user's code."""
+
+import difflib
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
+
+from airfl_core.limits import MAX_DEVICES, MAX_ROUNDS
+from airfl_core.seeds import generator
+from airfl_core.settings import Name, Positive, Settings
+
+SCHEMES = ("fedavg", "ota", "ota-smem", "airfl-mem")
+DATASETS = ("mnist-sample", "mnist", "fashion-mnist", "cifar-10", "image-folder")
+
+
+def is_plugin(name: str) -> bool:
+    return ":" in name
+
+
+def bare(name: str) -> str:
+    """A name without its punctuation, so that ``resnet-18`` finds ``resnet18``."""
+    return re.sub(r"[-_ ]", "", name.lower())
+
+
+def _name_or_plugin(*names: str) -> AfterValidator:
+    """Accept ``module:function`` or one of `names`. With no names, any name will do."""
+
+    def check(value: str) -> str:
+        if is_plugin(value):
+            module, _, function = value.partition(":")
+            parts = [*module.split("."), function]
+            if module.endswith(".py") or not all(part.isidentifier() for part in parts):
+                raise ValueError(
+                    "write a plug-in as module:function, such as my_code:my_function for "
+                    "my_code.py, and give its folder as learning.code_dir"
+                )
+            return value
+        if not names:
+            return value
+        for name in names:
+            if bare(name) == bare(value):
+                return name
+        hints = [f" (did you mean {name}?)" for name in difflib.get_close_matches(value, names, 1)]
+        raise ValueError(f"choose {', '.join(names)} or module:function{''.join(hints)}")
+
+    return AfterValidator(check)
+
+
+def _one_message(expected: str) -> WrapValidator:
+    """Say what a key takes once, instead of once for each member of its union."""
+
+    def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        if isinstance(value, list | tuple) and any(isinstance(item, bool) for item in value):
+            raise ValueError(f"give {expected}")
+        try:
+            return handler(value)
+        except ValueError:
+            raise ValueError(f"give {expected}") from None
+
+    return WrapValidator(check)
+
+
+class LearningSettings(Settings):
+    """What is learnt, from which data, and by which scheme."""
+
+    scheme: Annotated[Name[str], _name_or_plugin(*SCHEMES)] = "airfl-mem"
+    """fedavg (no channel), ota (no memory), ota-smem (one round of memory), airfl-mem (long-term
+    memory), or module:function for your own memory rule."""
+    devices: int = Field(4, ge=1, le=MAX_DEVICES)
+    """K, the number of devices."""
+    min_devices: int | None = Field(None, ge=1, le=MAX_DEVICES)
+    """The run stops when fewer devices than this answer. Unset, it needs them all."""
+    participation: float = Field(1.0, gt=0, le=1)
+    """The share of the devices that is drawn to take part in each round, at least one device."""
+    rounds: int = Field(100, ge=1, le=MAX_ROUNDS)
+    """T, the number of global rounds."""
+    local_steps: int = Field(1, ge=1, le=1_000_000)
+    """Q, the SGD steps that a device takes in each round."""
+    batch_size: int = Field(64, ge=1, le=1_000_000)
+    """Examples in each step. A device that holds fewer uses all that it has."""
+    learning_rate: float = Field(0.1, ge=1e-12, le=1e12)
+    """eta, the step size in the first round."""
+    schedule: Name[Literal["constant", "step", "cosine", "inverse-sqrt"]] = "constant"
+    """How the rate falls: constant, step (see decay_every), cosine (towards zero after the last
+    round) or inverse-sqrt (as one over the root of the round's number)."""
+    decay_every: int = Field(30, ge=1, le=MAX_ROUNDS)
+    """Rounds between two drops of the step schedule."""
+    decay_factor: float = Field(0.5, gt=0, le=1)
+    """What each drop of the step schedule multiplies the rate by."""
+    delivery_feedback: bool | None = None
+    """Also remember what the air failed to deliver, and reject incoherent sums. Unset, it is on
+    for Pluto and USRP and off elsewhere."""
+    model: Annotated[Name[str], _name_or_plugin()] = "mlp"
+    """mlp (the paper's 784-100-10), cnn, a torchvision classifier such as resnet18, or
+    module:function."""
+    dataset: Annotated[Name[str], _name_or_plugin(*DATASETS)] = "mnist-sample"
+    """mnist-sample (ships with airfl), mnist, fashion-mnist, cifar-10, image-folder, or
+    module:function."""
+    data_dir: Path = Path("data")
+    """Holds MNIST/raw/, FashionMNIST/raw/ or cifar-10-batches-py/, which are downloaded if they
+    are missing. For image-folder, it holds train/ and test/, each with a folder per class."""
+    image_size: int = Field(32, ge=1, le=1024)
+    """The side, in pixels, to which image-folder scales and crops its pictures."""
+    partition: Name[Literal["iid", "dirichlet", "by-label"]] = "iid"
+    """How the training set is dealt to the devices: iid, dirichlet or by-label."""
+    dirichlet_alpha: float = Field(0.5, ge=1e-3, le=1e6)
+    """The concentration of the dirichlet partition. The smaller, the fewer devices hold a class."""
+    shards_per_device: int = Field(2, ge=1, le=10_000)
+    """by-label sorts the examples by label, cuts them into equal shards, and deals each device
+    this many."""
+    eval_every: int = Field(1, ge=1, le=MAX_ROUNDS)
+    """Rounds between two measurements of training loss and test accuracy."""
+    torch_device: str = "cpu"
+    """Where PyTorch computes: cpu, cuda, cuda:1, mps or xpu."""
+    code_dir: Path = Path()
+    """The folder in which the module of a module:function is looked for, before Python's path."""
+
+    @field_validator("torch_device")
+    @classmethod
+    def _torch_knows_it(cls, value: str) -> str:
+        value = value.strip().lower()
+        if not re.fullmatch(r"cpu|(cuda|mps|xpu)(:\d{1,2})?", value):
+            raise ValueError("choose cpu, cuda, cuda:N, mps or xpu")
+        return value
+
+    @model_validator(mode="after")
+    def _minimum_is_in_reach(self) -> "LearningSettings":
+        if self.min_devices is not None and self.min_devices > self.devices:
+            raise ValueError(
+                f"min_devices is {self.min_devices}, but there are only {self.devices} devices"
+            )
+        return self
+
+    def rate(self, round_number: int) -> float:
+        """eta in a round, counted from 1. Never zero, because devices divide by it."""
+        done = round_number - 1
+        match self.schedule:
+            case "constant":
+                factor = 1.0
+            case "step":
+                factor = self.decay_factor ** (done // self.decay_every)
+            case "cosine":
+                factor = (1 + math.cos(math.pi * done / self.rounds)) / 2
+            case "inverse-sqrt":
+                factor = round_number**-0.5
+        return self.learning_rate * max(factor, 1e-6)
+
+    def participants(self, seed: int, round_number: int) -> list[int]:
+        """The devices that are asked to take part in a round, in order."""
+        count = max(1, round(self.participation * self.devices))
+        if count == self.devices:
+            return list(range(count))
+        rng = generator(seed, "participants", round_number)
+        return sorted(rng.choice(self.devices, count, replace=False).tolist())
+
+
+_Threshold = Annotated[float, Field(ge=0, le=100)]
+
+
+class PowerSettings(Settings):
+    """What each device may spend, and which subcarriers it spends it on."""
+
+    limit_w: Annotated[
+        Positive | Annotated[tuple[Positive, ...], Field(min_length=1)],
+        _one_message("a power in watts above 0, or a list with one for each device"),
+    ] = 2e-6
+    """P, the limit on a device's mean power per used subcarrier: one number, or one per device."""
+    threshold: Annotated[
+        Name[Literal["optimal"]]
+        | _Threshold
+        | Annotated[tuple[_Threshold, ...], Field(min_length=1)],
+        _one_message('"optimal", a number from 0 to 100, or a list with one for each device'),
+    ] = "optimal"
+    """epsilon: a subcarrier is masked when its |h|^2, scaled to mean 1, is below this. "optimal"
+    solves the paper's problem (P1'); otherwise give one number, or one per device."""
+    pilot_w: Positive = 2e-3
+    """The most power per used subcarrier that a device's pilots may use."""
+    policy: Annotated[Name[str], _name_or_plugin("truncated-inversion")] = "truncated-inversion"
+    """How a device weights its subcarriers: truncated-inversion, or module:function."""
+    gradient_bound: float = Field(0.1, ge=1e-9, le=1e9)
+    """B, the bound on a gradient's norm in (P1'). It scales the objective and moves no
+    threshold."""
+    smoothness: float = Field(0.1, ge=1e-9, le=1e9)
+    """L, the smoothness of the loss in (P1'). The larger, the lower the optimal thresholds."""
