@@ -1,0 +1,199 @@
+"""The paper's uplink as an equation, with no radio and no PyTorch.
+
+    y = sum_k sqrt(kappa_k) h_k p_k q_k x_k + n,    p_k = sqrt(rho) / (sqrt(kappa_k) h_k).
+
+Powers are in units of the noise: n is complex with sigma^2 = 1 per subcarrier use, of which half
+falls on a real entry, and device k may arrive with a mean power of snr_k = P_k kappa_k / sigma^2.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from airfl_core.arrays import Array, Complexes, Mask, Reals
+from airfl_core.seeds import complex_normal, generator
+from fl.power import Policy, largest_sqrt_rho, truncated_inversion
+
+Packing = Literal["iq", "real"]
+Fading = Literal["rayleigh", "rician", "static", "none"]
+
+
+def energy(vector: Reals) -> float:
+    """|vector|^2, in double precision where single would overflow or underflow."""
+    total = float(np.vdot(vector, vector))
+    if not 1e-20 < total < 1e30:
+        vector = vector.astype(np.float64)
+        total = float(np.vdot(vector, vector))
+    return total
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a round puts d entries: one on each subcarrier use, or two as I and Q."""
+
+    entries: int
+    packing: Packing
+    order: Array | None = None
+    """The interleaver's permutation."""
+
+    @property
+    def uses(self) -> int:
+        return (self.entries + 1) // 2 if self.packing == "iq" else self.entries
+
+    def pack(self, vector: Reals) -> Array:
+        vector = np.ascontiguousarray(vector) if self.order is None else vector[self.order]
+        if self.packing == "real":
+            return vector
+        if self.entries % 2:
+            vector = np.pad(vector, (0, 1))
+        return vector.view(np.result_type(vector, np.complex64))
+
+    def unpack(self, symbols: Array) -> Reals:
+        is_iq = self.packing == "iq"
+        return self._in_order(symbols.view(symbols.real.dtype) if is_iq else symbols.real)
+
+    def per_entry(self, kept: Mask) -> Mask:
+        return self._in_order(kept.repeat(2) if self.packing == "iq" else kept)
+
+    def through(self, gain: Array, vector: Reals) -> Reals:
+        """What is read from `vector` after each subcarrier use is multiplied by its gain."""
+        vector = np.asarray(vector, np.result_type(np.asarray(vector), np.float32))
+        return self.unpack(self.pack(vector) * gain)
+
+    def _in_order(self, packed: Array) -> Array:
+        if self.order is None:
+            return packed[: self.entries]
+        vector = np.empty(self.entries, packed.dtype)
+        vector[self.order] = packed[: self.entries]
+        return vector
+
+
+class Burst(NamedTuple):
+    """How one device's vector crossed the air. The arrays have one value per subcarrier use."""
+
+    kept: Mask
+    """q."""
+    expected_gain: Array
+    """What the device believes of weight times channel. For truncated inversion, q."""
+    true_gain: Array
+    load: float
+    """Its mean power at rho = 1, over its limit."""
+
+
+class Sum(NamedTuple):
+    estimate: Reals
+    """y / sqrt(rho)."""
+    intended: Reals
+    """sum_k q_k x_k."""
+    sqrt_rho: float
+    """In units of sigma. Infinite, and the estimate zero, if all were silent."""
+    layout: Layout
+    bursts: list[Burst]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Uplink:
+    """Fading is independent from one subcarrier use to the next. Draws follow seed and round."""
+
+    snr: Reals
+    thresholds: Reals
+    seed: int
+    policy: Policy = truncated_inversion
+    packing: Packing = "iq"
+    fading: Fading = "rayleigh"
+    rician_k: float = 0.0
+    """The power of the line of sight over that of the scatter, as a ratio."""
+    csi_error: float = 0.0
+    """The variance of the error in a device's estimate of h, where mean |h|^2 = 1."""
+    phase_error_rad: float = 0.0
+    burst_loss: float = 0.0
+    interleave: bool = True
+
+    def burst_gains(self, round_number: int, attempt: int = 0) -> Complexes:
+        """g for every device: a phase step since it sounded, or 0 if its burst goes missing."""
+        rng = generator(self.seed, "burst gains", round_number, attempt)
+        phase_rad = self.phase_error_rad * rng.standard_normal(len(self.snr))
+        return np.exp(1j * phase_rad) * (rng.random(len(self.snr)) >= self.burst_loss)
+
+    def sum(
+        self, round_number: int, devices: Sequence[int], rows: Iterable[Reals], attempt: int = 0
+    ) -> Sum:
+        """`devices` transmit their `rows` at once. The arithmetic has the precision of the rows."""
+        gains = self.burst_gains(round_number, attempt)
+        bursts: list[Burst] = []
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller judges what is not finite
+            for device, row in zip(devices, rows, strict=True):
+                if not bursts:
+                    layout = self._layout(round_number, len(row))
+                    intended = np.zeros_like(layout.pack(row))
+                    error = np.zeros_like(intended)
+                symbols = layout.pack(row)
+                burst = self._transmit(round_number, device, symbols, complex(gains[device]))
+                masked = symbols * burst.kept
+                intended += masked
+                if burst.true_gain is not burst.kept:
+                    error += symbols * burst.true_gain - masked
+                bursts.append(burst)
+
+            sqrt_rho = min(largest_sqrt_rho(1, burst.load) for burst in bursts)
+            noise = complex_normal(generator(self.seed, "noise", round_number), layout.uses)
+            error += self._readable(noise).astype(error.dtype) * np.divide(1, sqrt_rho)
+            estimate = layout.unpack(intended + error)
+        return Sum(estimate, layout.unpack(intended), sqrt_rho, layout, bursts)
+
+    def _layout(self, round_number: int, entries: int) -> Layout:
+        if self.interleave and self.fading == "static":  # other fading is new for every entry
+            order = generator(self.seed, "interleaver", round_number).permutation(entries)
+            return Layout(entries, self.packing, order)
+        return Layout(entries, self.packing)
+
+    def _transmit(self, round_number: int, device: int, symbols: Array, gain: complex) -> Burst:
+        threshold = float(self.thresholds[device])
+        rng = generator(self.seed, "fading", device, 0 if self.fading == "static" else round_number)
+        strength = self._fading(rng, len(symbols))
+        if self.policy is truncated_inversion and self.csi_error == 0:
+            # The weight undoes h exactly, so h's phase need not be drawn.
+            kept = strength >= threshold
+            expected = true = kept
+            cost = kept / strength
+        else:
+            phase_rad = rng.random(len(symbols), np.float32) * np.float32(2 * np.pi)
+            channel = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
+            error = complex_normal(generator(self.seed, "csi", device, round_number), len(symbols))
+            estimate = channel + math.sqrt(self.csi_error) * error
+            weights = self.policy(estimate, threshold)
+            kept = weights != 0
+            is_inversion = self.policy is truncated_inversion
+            expected = kept if is_inversion else self._readable(weights * estimate)
+            true = weights * channel
+            cost = weights.real**2 + weights.imag**2
+        if gain != 1 or true is not kept:
+            true = self._readable(true * np.full(1, gain, np.complex64))
+        return Burst(kept, expected, true, _mean_power(symbols, cost) / self.snr[device])
+
+    def _fading(self, rng: np.random.Generator, uses: int) -> Reals:
+        """|h|^2, with mean 1 and never 0. The phase is uniform."""
+        if self.fading == "none":
+            return np.ones(uses, np.float32)
+        if self.fading == "rician":
+            h = math.sqrt(self.rician_k) + complex_normal(rng, uses)
+            strength = (h.real**2 + h.imag**2) / np.float32(self.rician_k + 1)
+        else:
+            strength = rng.standard_exponential(uses, np.float32)
+        strength += np.float32(1e-12)
+        return strength
+
+    def _readable(self, values: Complexes) -> Array:
+        """With real packing, the server reads only I."""
+        return values if self.packing == "iq" else np.ascontiguousarray(values.real)
+
+
+def _mean_power(symbols: Array, cost: Reals) -> float:
+    """The mean of |weight|^2 |symbol|^2, given `cost` = |weight|^2."""
+    power = float(np.vdot(symbols, symbols * cost).real)
+    if not 1e-20 < power < 1e30:
+        power = float(np.vdot(symbols, symbols * cost.astype(np.float64)).real)
+    return power / len(symbols)
