@@ -146,6 +146,7 @@ def _download(name: str, folder: Path, wanted: list[Path]) -> None:
     """Fetch with torchvision into a scratch folder, so that a broken download leaves nothing."""
     from torchvision import datasets
 
+    datasets.utils.tqdm.monitor_interval = 0  # or the progress bar leaves a thread behind
     usual_timeout_s = socket.getdefaulttimeout()
     socket.setdefaulttimeout(DOWNLOAD_TIMEOUT_S)  # torchvision sets none of its own
     try:

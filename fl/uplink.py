@@ -182,13 +182,22 @@ class Uplink:
             h = math.sqrt(self.rician_k) + complex_normal(rng, uses)
             strength = (h.real**2 + h.imag**2) / np.float32(self.rician_k + 1)
         else:
-            strength = rng.standard_exponential(uses, np.float32)
-        strength += np.float32(1e-12)
+            strength = _exponential(rng, uses)
+        strength += np.float32(2**-25)  # half of the draw's finest step
         return strength
 
     def _readable(self, values: Complexes) -> Array:
         """With real packing, the server reads only I."""
         return values if self.packing == "iq" else np.ascontiguousarray(values.real)
+
+
+def _exponential(rng: np.random.Generator, count: int) -> Reals:
+    """-log(uniform), from raw bits: NumPy's own sampler would take a quarter of the round."""
+    bits = rng.bit_generator.random_raw((count + 1) // 2).view(np.int32)[:count]
+    bits |= np.int32(-(2**31))  # now uniform from -2^31 to -1
+    uniform = bits.astype(np.float32)
+    uniform *= np.float32(-(2**-31))
+    return np.negative(np.log(uniform, out=uniform), out=uniform)
 
 
 def _mean_power(symbols: Array, cost: Reals) -> float:

@@ -1,0 +1,37 @@
+from pathlib import Path
+
+import numpy as np
+
+from fl.fast import FastFleet
+from fl.global_model import GlobalModel
+from fl.settings import LearningSettings, PowerSettings
+from fl.task import Task
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def load_task(seed=0, **learning):
+    return Task.load(LearningSettings(**learning), seed)
+
+
+def plugin(folder, source, name="mine"):
+    """Write a module whose function is `f`, and return its module:function."""
+    (folder / f"{name}.py").write_text(
+        f"import numpy as np\nimport torch\nfrom torch import nn\n{source}\n"
+    )
+    return f"{name}:f"
+
+
+def fleet_for(task, snr=1e3, threshold=0.5, policy="truncated-inversion", **channel):
+    power = PowerSettings(threshold=threshold, policy=policy)
+    return FastFleet(task, power, np.asarray(snr), seed=task.seed, **channel)
+
+
+def train(task, fleet, model=None, rounds=None):
+    """The model, and each round's observations."""
+    learning, model, seen = task.learning, model or GlobalModel(task), []
+    for number in rounds or range(1, learning.rounds + 1):
+        fleet.train(number, model.state, learning.participants(task.seed, number))
+        model.update(fleet.sum(), learning.rate(number))
+        seen.append(fleet.commit())
+    return model, seen
