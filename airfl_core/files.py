@@ -70,7 +70,7 @@ def save_archive(
 def load_archive(path: Path, newest: int, remedy: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """Read what `save_archive` wrote. The zip's checksums catch a damaged file."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = {name: archive[name] for name in archive.files}
         header = dict(json.loads(arrays.pop("header").tobytes()))
     except FileNotFoundError:

@@ -1,7 +1,7 @@
 """Sizes past which input is refused, before anything is allocated for it."""
 
 MAX_DEVICES = 100_000  # in one process, on the fast backend
-MAX_RADIO_DEVICES = 500  # as processes, each with a flowgraph
+MAX_RADIO_DEVICES = 200  # as processes, each with a flowgraph
 MAX_ENTRIES = 250_000_000  # d, the length of one vector
 MAX_TOTAL_ENTRIES = 2_000_000_000  # K times d
 MAX_ROUNDS = 10_000_000

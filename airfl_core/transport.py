@@ -1,0 +1,215 @@
+"""The two ends of a ZeroMQ link. Every wait has a limit, and beyond loopback keys are required."""
+
+import logging
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+from zmq.utils.monitor import recv_monitor_message
+
+from airfl_core import keys
+from airfl_core.errors import InputError
+from airfl_core.network import NetworkSettings
+from airfl_core.wire import Decoder, MalformedError, Message, VersionError, encode
+
+log = logging.getLogger("airfl")
+
+_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
+_LINGER_MS = 500  # time for a last message to leave
+_WARNINGS = 5  # about malformed messages, after which they are dropped in silence
+
+
+class _End:
+    def __init__(
+        self, kind: int, network: NetworkSettings, accepts: Iterable[type[Message]], max_bytes: int
+    ) -> None:
+        if network.keys is None and not network.is_loopback:
+            raise InputError(
+                f"network.host = {network.host!r} is beyond loopback, which requires keys. "
+                "Make them with `airfl keys FOLDER --devices K`, and set network.keys."
+            )
+        self._address = "127.0.0.1" if network.host == "localhost" else network.host
+        self._decode = Decoder(accepts)
+        self._context: zmq.Context[Any] = zmq.Context()
+        self._socket = self._context.socket(kind)
+        self._socket.linger = _LINGER_MS
+        self._socket.maxmsgsize = max_bytes
+        self.dropped = 0
+
+    def _frames(self, deadline: float) -> list[Any] | None:
+        while True:
+            try:
+                frame = self._socket.recv(zmq.DONTWAIT, copy=False)
+                break
+            except zmq.Again:
+                left_s = deadline - time.monotonic()
+                if left_s <= 0 or not self._socket.poll(1000 * left_s):
+                    return None
+        frames = [frame.buffer]
+        while frame.more:
+            frame = self._socket.recv(copy=False)
+            frames.append(frame.buffer)
+        return frames
+
+    def _send(self, frames: list[Any]) -> bool:
+        try:
+            for frame in frames[:-1]:
+                self._socket.send(frame, _MORE, copy=False)
+            self._socket.send(frames[-1], zmq.DONTWAIT, copy=False)
+        except zmq.ZMQError as error:
+            if error.errno in (zmq.EHOSTUNREACH, zmq.EAGAIN):
+                return False
+            raise
+        return True
+
+    def _drop(self, error: MalformedError) -> None:
+        self.dropped += 1
+        if self.dropped <= _WARNINGS:
+            log.warning("Dropped a malformed message (%s).", error)
+
+    def close(self) -> None:
+        self._context.destroy()
+
+
+class Listener(_End):
+    """The end that many call. `port` 0 takes a free one; None takes the setting's."""
+
+    def __init__(
+        self,
+        network: NetworkSettings,
+        accepts: Iterable[type[Message]],
+        max_bytes: int,
+        port: int | None = None,
+    ) -> None:
+        super().__init__(zmq.ROUTER, network, accepts, max_bytes)
+        self._socket.router_mandatory = True
+        self._gate: ThreadAuthenticator | None = None
+        try:
+            self._lock(network)
+            self._bind(network.port if port is None else port)
+        except BaseException:
+            self.close()
+            raise
+
+    def _lock(self, network: NetworkSettings) -> None:
+        if network.keys is None:
+            return
+        pair = keys.key_pair(network.keys, keys.SERVER)
+        self._socket.curve_publickey, self._socket.curve_secretkey = pair
+        self._socket.curve_server = True
+        guests = _GuestList(keys.known_keys(network.keys) | {pair[0]})
+        self._gate = ThreadAuthenticator(self._context, log=_quiet_log())
+        self._gate.start()
+        self._gate.configure_curve_callback("*", guests)
+
+    def _bind(self, port: int) -> None:
+        try:
+            self._socket.bind(f"tcp://{self._address}:{port or '*'}")
+        except zmq.ZMQError as error:
+            remedy = (
+                "Stop the program that holds the port, or choose another network.port."
+                if error.errno == zmq.EADDRINUSE
+                else "Set network.host to an IPv4 address of this machine."
+            )
+            cause = zmq.strerror(error.errno or 0)
+            raise InputError(f"Cannot listen at {self._address}:{port}: {cause}. {remedy}") from None
+        self.port = int(self._socket.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
+
+    def send(self, peer: bytes, message: Message) -> bool:
+        """False if the peer has gone. Arrays are not copied: leave them as they are."""
+        return self._send([peer, *encode(message)])
+
+    def receive(self, timeout_s: float) -> tuple[bytes, Message] | None:
+        deadline = time.monotonic() + timeout_s
+        while frames := self._frames(deadline):
+            peer = bytes(frames[0])
+            try:
+                return peer, self._decode(frames[1:])
+            except MalformedError as error:
+                self._drop(error)
+                if isinstance(error, VersionError):
+                    self.send(peer, Message())  # its header tells the caller our version
+            if time.monotonic() > deadline:
+                break
+        return None
+
+    def close(self) -> None:
+        if self._gate is not None:
+            self._gate.stop()
+        super().close()
+
+
+class Caller(_End):
+    """The end that calls, under the key `name`. It reconnects by itself."""
+
+    def __init__(
+        self,
+        network: NetworkSettings,
+        accepts: Iterable[type[Message]],
+        max_bytes: int,
+        name: str,
+        port: int | None = None,
+    ) -> None:
+        super().__init__(zmq.DEALER, network, accepts, max_bytes)
+        self.address = f"{self._address}:{port or network.port}"
+        self._name = name
+        try:
+            if network.keys is not None:
+                pair = keys.key_pair(network.keys, name)
+                self._socket.curve_publickey, self._socket.curve_secretkey = pair
+                self._socket.curve_serverkey = keys.public_key(network.keys, keys.SERVER)
+        except BaseException:
+            self.close()
+            raise
+        refusals = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+        self._refusals = self._socket.get_monitor_socket(refusals)
+        self._socket.connect(f"tcp://{self.address}")
+
+    def send(self, message: Message) -> None:
+        """Never waits. Arrays are not copied: leave them as they are."""
+        self._send(encode(message))
+
+    def receive(self, timeout_s: float) -> Message | None:
+        deadline = time.monotonic() + timeout_s
+        while frames := self._frames(deadline):
+            try:
+                return self._decode(frames)
+            except VersionError as error:
+                raise InputError(
+                    f"{self.address} speaks {error}. Install the same release on every host."
+                ) from None
+            except MalformedError as error:
+                self._drop(error)
+            if time.monotonic() > deadline:
+                break
+        self._raise_refusal()
+        return None
+
+    def _raise_refusal(self) -> None:
+        if not self._refusals.poll(0):
+            return
+        if recv_monitor_message(self._refusals)["event"] == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise InputError(
+                f"{self.address} refused the key of {self._name}. "
+                f"Copy {self._name}.key into the server's key folder, and restart the server."
+            )
+        raise InputError(
+            f"The handshake with {self.address} failed: only one end uses keys, or they are from "
+            "different sets. Give both ends network.keys, from one run of `airfl keys`."
+        )
+
+
+class _GuestList:
+    def __init__(self, known: set[bytes]) -> None:
+        self._known = known
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._known
+
+
+def _quiet_log() -> logging.Logger:
+    quiet = logging.Logger("zmq.auth")
+    quiet.addHandler(logging.NullHandler())
+    return quiet
