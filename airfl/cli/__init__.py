@@ -1,0 +1,49 @@
+"""The command line. Each command is a module here, and imports its heavy parts when it is called."""
+
+import importlib
+import importlib.util
+import signal
+import sys
+from types import FrameType
+
+import typer
+
+from airfl_core.errors import AirflError
+
+COMMANDS = (
+    "run", "init", "aggregate", "thresholds", "server", "device", "keys",
+    "calibrate", "doctor", "sweep", "reproduce", "report", "export", "replay",
+)  # fmt: skip
+_INTERRUPTED = 130
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="A GNU Radio and SDR testbed for over-the-air federated learning.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"airfl.cli.{name}"):  # TEMPORARY
+            app.command(name)(getattr(importlib.import_module(f"airfl.cli.{name}"), name))
+    return app
+
+
+def _interrupt(signum: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad input, 1 a failure while running, 130 interrupted."""
+    for signum in (signal.SIGTERM, signal.SIGHUP):  # so that radios are muted on these too
+        if signal.getsignal(signum) is signal.SIG_DFL:
+            signal.signal(signum, _interrupt)
+    try:
+        build_app()(prog_name="airfl")
+    except AirflError as error:
+        print(f"airfl: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)

@@ -1,0 +1,60 @@
+"""The ``[record]`` table, and the part of an experiment that the server and devices may know."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from airfl_core.arrays import Reals
+from airfl_core.network import NetworkSettings
+from airfl_core.settings import Settings, per_device
+from fl.settings import LearningSettings, PowerSettings
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+# Keys that may differ from host to host, or be changed on resume.
+_LOCAL_LEARNING_KEYS = {"data_dir", "code_dir", "torch_device", "min_devices", "eval_every"}
+
+
+class RecordSettings(Settings):
+    """What is measured and kept, beside the learning curves."""
+
+    score: bool = True
+    """Devices also report what they meant to send, so that the NMSE can be scored. The update never
+    reads it. Without it, `nmse_db` is empty."""
+    captures: tuple[Annotated[int, Field(ge=1)], ...] = ()
+    """Rounds whose received samples are kept as SigMF, for `airfl replay`."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """An experiment without its ``[channel]`` table."""
+
+    seed: int
+    learning: LearningSettings
+    power: PowerSettings
+    waveform: Waveform
+    radio: RadioSettings
+    network: NetworkSettings
+    record: RecordSettings
+
+    @property
+    def limits_w(self) -> Reals:
+        return per_device(self.power.limit_w, self.learning.devices, "power.limit_w")
+
+    @property
+    def drive(self) -> float:
+        return self.radio.drive(self.waveform, float(self.limits_w.max()))
+
+    def fingerprints(self) -> dict[str, str]:
+        """What the server and a device must agree on, by the name of the table."""
+        radio_keys = {"backend", "clock", "emulated", "backoff_db", "emulated_fading"}
+        parts = {
+            "seed": str(self.seed),
+            "[learning]": self.learning.model_dump_json(exclude={*_LOCAL_LEARNING_KEYS, "rounds"}),
+            "[power]": self.power.model_dump_json(),
+            "[waveform]": self.waveform.model_dump_json(),
+            "[radio]": self.radio.model_dump_json(include=radio_keys),
+        }
+        return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in parts.items()}

@@ -1,0 +1,137 @@
+"""The air's flowgraph: each device's channel, the sum, and noise."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from gnuradio import blocks, gr
+from gnuradio.filter import fir_filter_ccc
+from scipy.special import i0
+
+from airfl_core.arrays import Complexes, Reals
+from airfl_core.seeds import complex_normal, generator
+from flowgraphs.channel.scene import Scene
+from flowgraphs.pipeline import Pipeline, roomy, signature
+from flowgraphs.radios.interface import Cue
+
+Signal = Callable[[int, int], Complexes]
+"""(start, count) on a device's own count -> what it sends then, in square-root watts."""
+
+REACH_SAMPLES = 16
+"""The interpolator looks this far either way. It is accurate up to 0.44 of the sample rate."""
+
+_ALIGNMENT = 64  # VOLK's rounding depends on addresses, so every piece starts on such a boundary
+_PIECE_SAMPLES = 2**17
+_DRIFTING_PIECE_SAMPLES = 2048  # 50 ppm move the delay by a tenth of a sample in this time
+_NOISE_PAGE_SAMPLES = 8192
+
+
+class Superposition(gr.hier_block2):
+    """Inputs: K signals, then noise. Output: the sum of the filtered signals, and the noise.
+
+    With `drifting` clocks, each signal passes two filters, for its delay at the start and at the
+    end of a piece. Two further inputs per device fade from one to the other, and turn the carrier.
+    """
+
+    def __init__(self, devices: int, taps: int, drifting: bool = False) -> None:
+        branches = 2 if drifting else 1
+        self.ports = [1] * (devices + 1 + 2 * devices * drifting)
+        super().__init__("airfl air", signature(self.ports), signature([1]))
+        self.filters = [roomy(fir_filter_ccc(1, [0j] * taps)) for _ in range(devices * branches)]
+        total = roomy(blocks.add_cc())
+        for index, path in enumerate(self.filters):
+            self.connect((self, index // branches), path)
+            if drifting:
+                weigh = roomy(blocks.multiply_cc())
+                weigh.set_output_multiple(_ALIGNMENT)
+                self.connect(path, weigh, (total, index))
+                self.connect((self, devices + 1 + index), (weigh, 1))
+            else:
+                self.connect(path, (total, index))
+        self.connect((self, devices), (total, len(self.filters)))
+        self.connect(total, self)
+
+
+class Air:
+    """Renders what the server's antenna hears, on virtual time.
+
+    Each piece is fed with the samples that lead up to it, so the flowgraph keeps no state: the
+    result depends on the seed, the cue and the signals, and silence can be skipped for free.
+    """
+
+    def __init__(self, scene: Scene, chunk: int | None = None) -> None:
+        self.scene = scene
+        self._devices = range(len(scene.links))
+        self._drifting = scene.oscillators is not None
+        whole = not self._drifting and all(link.delay_samples % 1 == 0 for link in scene.links)
+        self._reach = 0 if whole else REACH_SAMPLES
+        self._cue, self._cue_start = Cue(), 0
+        self._taps = [scene.taps(device, self._cue) for device in self._devices]
+        self._length = max(map(len, self._taps)) + 2 * self._reach
+        self._block = Superposition(len(self._devices), self._length, self._drifting)
+        self._pipeline = Pipeline(self._block, self._block.ports, 1, chunk)
+
+    def cue(self, cue: Cue, now: int) -> None:
+        """Draw the channel of a new block. Its noise is counted from the server's sample `now`."""
+        if cue != self._cue:
+            self._cue, self._cue_start = cue, now
+            self._taps = [self.scene.taps(device, cue) for device in self._devices]
+
+    def span(self, device: int, start: int, count: int) -> tuple[int, int]:
+        """The device's samples, first and after last, that `render` of this capture may read."""
+        first, last = self.scene.lead_samples(device, np.array([start, start + count]))
+        slack = self._length + _ALIGNMENT
+        return start + math.floor(first) - slack, start + count + math.ceil(last) + self._reach + 1
+
+    def render(self, signals: Sequence[Signal], start: int, count: int) -> Complexes:
+        step = _DRIFTING_PIECE_SAMPLES if self._drifting else _PIECE_SAMPLES
+        pieces = [
+            self._piece(signals, first, min(step, start + count - first))
+            for first in range(start, start + count, step)
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _piece(self, signals: Sequence[Signal], start: int, count: int) -> Complexes:
+        fed = _ALIGNMENT * math.ceil((count + self._length - 1) / _ALIGNMENT)
+        first, end = start + count - fed, start + count
+        sent, weights = [], []
+        filters = iter(self._block.filters)
+        for device, signal in enumerate(signals):
+            leads = self.scene.lead_samples(device, np.array([start, end][: 1 + self._drifting]))
+            whole = round(leads.mean())
+            sent.append(self.scene.amplify(device, signal(first + whole + self._reach, fed)))
+            for lead in leads:
+                next(filters).set_taps(self._advanced(self._taps[device], lead - whole))
+            if self._drifting:
+                samples = np.arange(first, end)
+                carrier = self.scene.carrier(device, samples)
+                late = carrier * ((samples - start) / count)
+                weights += [carrier - late, late]
+        noise = np.zeros(fed, np.complex64)
+        noise[-count:] = self._noise(start - self._cue_start, count)
+        return self._pipeline([*sent, noise, *weights], fed)[-count:]
+
+    def _advanced(self, taps: Complexes, fraction: float) -> list[complex]:
+        """`taps` behind a Kaiser-windowed sinc, which reads `fraction` of a sample ahead."""
+        if self._reach:
+            lags: Reals = np.arange(-self._reach, self._reach + 1) + fraction
+            window = i0(6 * np.sqrt(1 - (lags / (self._reach + 1)) ** 2)) / i0(6)
+            taps = np.convolve(taps, np.sinc(lags) * window)
+        return [*taps.tolist(), *[0j] * (self._length - len(taps))]
+
+    def _noise(self, start: int, count: int) -> Complexes:
+        """GNU Radio's noise source cannot seek, and a resumed run must hear the same noise."""
+        page, skip = divmod(start, _NOISE_PAGE_SAMPLES)
+        pages = range(page, page + math.ceil((skip + count) / _NOISE_PAGE_SAMPLES))
+        noise = np.concatenate([_noise_page(self.scene.seed, self._cue, page) for page in pages])
+        return noise[skip : skip + count] * math.sqrt(self.scene.channel.noise_w)
+
+    def close(self) -> None:
+        self._pipeline.close()
+
+
+@functools.lru_cache(maxsize=1)
+def _noise_page(seed: int, cue: Cue, page: int) -> Complexes:
+    rng = generator(seed, "noise", *cue.block, cue.summing, page % 2**64)
+    return complex_normal(rng, _NOISE_PAGE_SAMPLES)

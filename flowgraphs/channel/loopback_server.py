@@ -1,0 +1,50 @@
+"""The emulated air's process, as loopback radios see it."""
+
+import threading
+
+from airfl_core.network import NetworkSettings
+from airfl_core.transport import Listener
+from flowgraphs.channel.air import Air
+from flowgraphs.radios.loopback import MAX_MESSAGE_BYTES, MAX_SAMPLES, Burst, Heard, Listen, Queued
+from flowgraphs.radios.timeline import Timeline
+
+_POLL_S = 0.1
+
+
+class LoopbackServer:
+    """Keeps each device's bursts until the server listens. Time is the end of the last capture."""
+
+    def __init__(self, air: Air, network: NetworkSettings, latency_samples: int) -> None:
+        self._air, self._latency = air, latency_samples
+        self._timelines = [Timeline() for _ in air.scene.links]
+        self._now = 0
+        self._listener = Listener(network, [Burst, Listen], MAX_MESSAGE_BYTES, port=0)
+        self.port = self._listener.port
+
+    def serve(self, stop: threading.Event) -> None:
+        try:
+            while not stop.is_set():
+                match self._listener.receive(_POLL_S):
+                    case (peer, Burst() as burst) if burst.device < len(self._timelines):
+                        self._listener.send(peer, self._queue(burst))
+                    case (peer, Listen() as listen) if 0 < listen.count <= MAX_SAMPLES:
+                        self._listener.send(peer, self._play(listen))
+        finally:
+            self._listener.close()
+
+    def _queue(self, burst: Burst) -> Queued:
+        timeline = self._timelines[burst.device]
+        _, on_its_way = self._air.span(burst.device, self._now, self._latency)
+        earliest = max(on_its_way, timeline.end)
+        if burst.samples is not None and burst.at >= earliest:
+            timeline.add(burst.samples.ravel(), burst.at)
+        return Queued(earliest=earliest)
+
+    def _play(self, listen: Listen) -> Heard:
+        self._air.cue(listen.cue, self._now)
+        signals = [timeline.read for timeline in self._timelines]
+        samples = self._air.render(signals, listen.start, listen.count)
+        self._now = max(self._now, listen.start + listen.count)
+        for device, timeline in enumerate(self._timelines):
+            timeline.forget(self._air.span(device, self._now, 0)[0])
+        return Heard(samples=samples)

@@ -1,0 +1,52 @@
+"""Free-running oscillators: a fixed offset, white frequency noise and a random walk of frequency."""
+
+import numpy as np
+
+from airfl_core.arrays import Array, Reals
+from airfl_core.seeds import generator
+from flowgraphs.channel.settings import ChannelSettings
+
+_STEP_SAMPLES = 256
+_PAGE_STEPS = 1024
+_KEPT_STEPS = 4 * _PAGE_STEPS
+
+
+class Oscillators:
+    """How far each device's clock has run ahead of the server's, in samples.
+
+    Every unit wanders on its own, the server too, each with half of the variance that the settings
+    give for a pair. Time only moves forward: the past is kept for about a million samples.
+    """
+
+    def __init__(
+        self, offsets_ppm: Reals, channel: ChannelSettings, sample_rate_hz: float, seed: int
+    ) -> None:
+        self._offsets = np.asarray(offsets_ppm) * 1e-6
+        self._seed = seed
+        step_s = _STEP_SAMPLES / sample_rate_hz
+        # Allan variance at tau is white^2 / tau + random_walk^2 * tau.
+        self._white = channel.white_fm * np.sqrt(0.5 / step_s)
+        self._walk = channel.random_walk_fm * np.sqrt(0.5 * 3 * step_s)
+        self._frequencies = np.zeros((len(self._offsets) + 1, 1))  # the server's is the last
+        self._wander = np.zeros((len(self._offsets), 1))
+        self._last_step = 0
+
+    def lead_samples(self, device: int, samples: Array | int) -> Reals:
+        """The device's count minus the server's, at these samples of the server."""
+        steps = np.asarray(samples) / _STEP_SAMPLES
+        while steps.max() >= self._last_step:
+            self._add_page(keep_from=int(steps.min()))
+        first = self._last_step + 1 - self._wander.shape[1]
+        wander = np.interp(steps, np.arange(first, self._last_step + 1), self._wander[device])
+        return self._offsets[device] * np.asarray(samples) + wander
+
+    def _add_page(self, keep_from: int) -> None:
+        rng = generator(self._seed, "oscillators", self._last_step)
+        white, walk = rng.standard_normal((2, len(self._frequencies), _PAGE_STEPS))
+        frequencies = self._frequencies + np.cumsum(self._walk * walk, axis=1)
+        gained = np.cumsum(frequencies + self._white * white, axis=1) * _STEP_SAMPLES
+        page = self._wander[:, -1:] + gained[:-1] - gained[-1]
+        kept = max(_KEPT_STEPS, self._last_step + 1 - keep_from)
+        self._wander = np.hstack([self._wander[:, -kept:], page])
+        self._frequencies = frequencies[:, -1:]
+        self._last_step += _PAGE_STEPS

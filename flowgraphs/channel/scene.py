@@ -1,0 +1,108 @@
+"""The hidden truth about each device's link, drawn from the seed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from airfl_core.arrays import Array, Complexes, Reals
+from airfl_core.seeds import generator
+from airfl_core.units import from_db
+from flowgraphs.channel.oscillators import Oscillators
+from flowgraphs.channel.settings import ChannelSettings
+from flowgraphs.fading import draw_taps
+from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+
+@dataclass(frozen=True)
+class Link:
+    """What stays the same about one device's path to the server."""
+
+    snr: float
+    """P kappa / sigma^2."""
+    delay_samples: float
+    offset_ppm: float
+    """Against the server's oscillator."""
+    response: Complexes | None = None
+    """A measured impulse response, which takes the place of fading."""
+    saturation_db: float | None = None
+
+
+def draw_links(
+    channel: ChannelSettings, radio: RadioSettings, snr: Reals, seed: int
+) -> list[Link]:
+    """Converters sample at any phase. Without them, delays are whole samples."""
+    server_ppm = generator(seed, "server link").uniform(-1, 1) * channel.offset_ppm
+    links = []
+    for device, device_snr in enumerate(snr):
+        rng = generator(seed, "link", device)
+        delay = rng.integers(channel.max_delay_samples + 1) + rng.random() * radio.has_converters
+        offset_ppm = (rng.uniform(-1, 1) * channel.offset_ppm - server_ppm) * radio.is_free
+        links.append(Link(float(device_snr), float(delay), offset_ppm, None, channel.saturation_db))
+    return links
+
+
+class Scene:
+    """Draws the channel; `Air` applies it. Amplitudes are in square-root watts."""
+
+    def __init__(
+        self,
+        links: Sequence[Link],
+        limits_w: Reals,
+        channel: ChannelSettings,
+        waveform: Waveform,
+        free: bool,
+        seed: int,
+    ) -> None:
+        self.links, self.limits_w, self.seed = links, limits_w, seed
+        self.channel, self.waveform = channel, waveform
+        self.kappa = np.array([link.snr for link in links]) * channel.noise_w / limits_w
+        self._phases = generator(seed, "carrier phases").uniform(0, 2 * np.pi, len(links))
+        offsets_ppm = np.array([link.offset_ppm for link in links])
+        self.oscillators = (
+            Oscillators(offsets_ppm, channel, waveform.sample_rate_hz, seed) if free else None
+        )
+
+    def taps(self, device: int, cue: Cue) -> Complexes:
+        """The device's impulse response during `cue`, with path loss and carrier phase."""
+        taps = self._fading(device, cue) * np.exp(1j * self._phases[device])
+        channel = self.channel
+        if cue.summing and (channel.csi_error or channel.phase_error_rad or channel.burst_loss):
+            rng = generator(self.seed, "mishaps", device, *cue.block)
+            change = np.sqrt(channel.csi_error) * draw_taps(rng, len(taps))
+            taps = np.sqrt(1 - channel.csi_error) * taps + change
+            taps *= np.exp(1j * channel.phase_error_rad * rng.standard_normal())
+            taps *= rng.random() >= channel.burst_loss
+        return np.sqrt(self.kappa[device]) * taps
+
+    def _fading(self, device: int, cue: Cue) -> Complexes:
+        channel, response = self.channel, self.links[device].response
+        if response is not None:
+            return response
+        if channel.fading == "none":
+            return np.ones(1)
+        block = () if channel.fading == "static" else cue.block
+        rician_k = channel.rician_k if channel.fading == "rician" else 0.0
+        return draw_taps(generator(self.seed, "fading", device, *block), channel.taps, rician_k)
+
+    def lead_samples(self, device: int, samples: Array | int) -> Reals:
+        """The device's sample that is heard at each of the server's, minus the server's."""
+        drift = self.oscillators.lead_samples(device, samples) if self.oscillators else 0.0
+        return drift - np.full(np.shape(samples), self.links[device].delay_samples)
+
+    def carrier(self, device: int, samples: Array) -> Complexes:
+        """The device's carrier against the server's. One oscillator drives carrier and samples."""
+        assert self.oscillators is not None
+        cycles_per_sample = self.waveform.carrier_hz / self.waveform.sample_rate_hz
+        cycles = cycles_per_sample * self.oscillators.lead_samples(device, samples)
+        return np.exp(2j * np.pi * (cycles % 1))
+
+    def amplify(self, device: int, samples: Complexes) -> Complexes:
+        """Rapp's model of a solid-state amplifier, with smoothness 2."""
+        saturation_db = self.links[device].saturation_db
+        if saturation_db is None:
+            return samples
+        saturation_w = from_db(saturation_db) * self.limits_w[device] * self.waveform.occupancy
+        return samples / (1 + (np.abs(samples) ** 2 / float(saturation_w)) ** 2) ** 0.25

@@ -1,0 +1,91 @@
+"""The ``[channel]`` table: the truth, which only the emulated air may act on."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from airfl_core.arrays import Reals
+from airfl_core.settings import Name, Settings, per_device
+from airfl_core.units import from_db
+
+SPEED_OF_LIGHT_M_S = 299_792_458.0
+PLACEMENT_KEYS = ("replay", "snr_db", "distances_m", "span_m")
+"""The ways to place devices. The first one that is given counts."""
+
+_DEFAULT_SNR_DB = 20.0
+_Metres = Annotated[float, Field(ge=0.01, le=1e6)]
+_SnrDb = Annotated[float, Field(ge=-80, le=120)]
+
+
+class Fault(Settings):
+    """One mishap on the emulated Pluto bench. It strikes once, in a round's first frame."""
+
+    kind: Name[Literal["underflow", "overflow", "repeat", "phase-jump", "vanish"]]
+    round: int = Field(1, ge=1)
+    device: int | None = Field(None, ge=0)
+    """Whose radio it strikes; without it, the server's."""
+    during: Name[Literal["sounding", "sum"]] = "sum"
+
+
+class ChannelSettings(Settings):
+    """The emulated air. Real radios ignore this table."""
+
+    fading: Name[Literal["rayleigh", "rician", "static", "none"]] = "rayleigh"
+    """`rayleigh` and `rician` are new for each frame; `static` is one Rayleigh draw."""
+    rician_k: float = Field(4.0, ge=0, le=1e6)
+    """With `rician`: the line of sight's power over the scattered power."""
+    taps: int = Field(8, ge=1, le=1024)
+    """Equally strong paths, one sample apart."""
+    snr_db: _SnrDb | tuple[_SnrDb, ...] | None = None
+    """Mean SNR per subcarrier at the power limit, for all or per device. It takes the place of
+    distances, and is 20 if they are not given either."""
+    distances_m: _Metres | tuple[_Metres, ...] | None = None
+    """Free-space distance to the server, for all or per device."""
+    span_m: tuple[_Metres, _Metres] | None = None
+    """Distances evenly spaced from the first to the second, for any number of devices."""
+    replay: Path | None = None
+    """A calibration file, whose gains, responses and offsets the air then reproduces."""
+    noise_dbm: float = Field(-83.0, ge=-200, le=30)
+    """sigma^2: complex noise power per subcarrier."""
+    max_delay_samples: int = Field(40, ge=0, le=1_000_000)
+    """Each device is heard late by a hidden number of samples, up to this many."""
+    phase_error_rad: float = Field(0.0, ge=0, le=100)
+    """The rms phase step between sounding and sum, per device and frame."""
+    csi_error: float = Field(0.0, ge=0, le=1)
+    """The variance of the channel's change between sounding and sum, over mean |h|^2."""
+    burst_loss: float = Field(0.0, ge=0, le=1)
+    """The chance that a device's burst is missing from a sum."""
+    saturation_db: float | None = Field(None, ge=-20, le=60)
+    """Each transmitter's amplifier saturates this far above the mean power at its limit."""
+    offset_ppm: float = Field(25.0, ge=0, le=100)
+    """With a free clock: each oscillator is off by up to this much, either way."""
+    white_fm: float = Field(1e-10, ge=0, le=1e-6)
+    """With a free clock: Allan deviation at 1 s from white frequency noise, device against
+    server."""
+    random_walk_fm: float = Field(1e-9, ge=0, le=1e-6)
+    """The same, from random-walk frequency noise."""
+    dc_offset_db: float = Field(-55.0, le=-10)
+    """Emulated Plutos: LO leakage and ADC offset, against full scale."""
+    iq_image_db: float = Field(-45.0, le=-10)
+    """Emulated Plutos: the image that IQ imbalance leaves, against the signal."""
+    faults: tuple[Fault, ...] = ()
+    """Emulated Plutos: mishaps, such as `[{kind = "underflow", round = 3, device = 1}]`."""
+
+    @property
+    def noise_w(self) -> float:
+        return float(from_db(self.noise_dbm - 30))
+
+    def snr(self, limits_w: Reals, carrier_hz: float) -> Reals:
+        """P kappa / sigma^2 of each device, as a ratio."""
+        devices = len(limits_w)
+        if self.snr_db is None and self.distances_m is not None:
+            distances_m = per_device(self.distances_m, devices, "channel.distances_m")
+        elif self.snr_db is None and self.span_m is not None:
+            distances_m = np.linspace(*self.span_m, devices)
+        else:
+            snr_db = _DEFAULT_SNR_DB if self.snr_db is None else self.snr_db
+            return from_db(per_device(snr_db, devices, "channel.snr_db"))
+        kappa = (SPEED_OF_LIGHT_M_S / (4 * np.pi * carrier_hz * distances_m)) ** 2
+        return limits_w * kappa / self.noise_w

@@ -1,0 +1,79 @@
+"""The one radio interface: "transmit these samples at sample n", "give me samples n to m".
+
+Time is a count of samples. Each radio counts its own, from whenever it was opened; only ranging
+relates one count to another. Silence is zeros.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from airfl_core.arrays import Complexes
+from airfl_core.errors import RunError
+
+
+class RadioFault(RunError):
+    """Something went wrong that a new try can mend. Any other `RunError` from a radio is final."""
+
+
+class LateBurst(RadioFault):
+    """A burst was due at a sample that had already left."""
+
+
+class SamplesLost(RadioFault):
+    """An underflow, overflow or repeated buffer broke the count, so ranging is void."""
+
+
+class Cue(NamedTuple):
+    """Tells an emulated channel where the run stands. Real air needs no telling."""
+
+    block: tuple[int, int, int] = (0, 0, 0)
+    """(round, frame, attempt). Fading holds for one block. Round 0 is the set-up."""
+    summing: bool = False
+    """False while devices sound the channel, true while they send the sum."""
+
+
+class Radio(ABC):
+    lossless = False
+    """True if the radio can never lose samples, so that ranging holds for ever."""
+
+    def cue(self, cue: Cue) -> None:  # noqa: B027 (most radios have nothing to do)
+        """Called before the bursts of each block are scheduled or captured."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Fall silent and let go of the hardware. Safe to call twice, and after any error."""
+
+
+class TransmitRadio(Radio):
+    full_scale = math.inf
+    """The largest I or Q value that is not clipped: 1 on hardware."""
+    clipped = 0
+    """Samples clipped since the radio was opened."""
+
+    @abstractmethod
+    def earliest(self) -> int:
+        """The first sample at which a burst can still start."""
+
+    @abstractmethod
+    def transmit(self, samples: Complexes, at: int) -> None:
+        """Queue a burst and return at once. Raises `LateBurst` if `at` is before `earliest`."""
+
+    def check(self) -> None:  # noqa: B027
+        """Raise a `RadioFault` for whatever went wrong since the last call, once."""
+
+
+class ReceiveRadio(Radio):
+    lead_samples = 0
+    """A burst that is to be heard at ``now() + lead_samples`` can still be ordered."""
+
+    @abstractmethod
+    def now(self) -> int:
+        """The first sample that has not been heard yet."""
+
+    @abstractmethod
+    def receive(self, start: int, count: int) -> Complexes:
+        """Wait for these samples. Captures go forward: none starts before the last one's end.
+
+        Raises `SamplesLost`, once, if the count broke since the last capture.
+        """

@@ -1,0 +1,109 @@
+"""Loopback radios: their antennas are ZeroMQ links to the emulated air's process."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from airfl_core import keys
+from airfl_core.arrays import Complexes
+from airfl_core.errors import RunError
+from airfl_core.network import NetworkSettings
+from airfl_core.transport import Caller
+from airfl_core.wire import ComplexArray, Count, Message
+from flowgraphs.radios.interface import Cue, LateBurst, ReceiveRadio, TransmitRadio
+
+MAX_SAMPLES = 2**24
+MAX_MESSAGE_BYTES = 8 * MAX_SAMPLES
+_MARGIN_SAMPLES = 64  # for the air's interpolator, which looks ahead
+
+
+class Burst(Message):
+    """Without samples, it only asks for the earliest start."""
+
+    device: Count
+    at: int = 0
+    samples: ComplexArray | None = None
+
+
+class Queued(Message):
+    earliest: int
+    """As it stood when the burst came. A burst before it was dropped."""
+
+
+class Listen(Message):
+    cue: Cue
+    start: Count
+    count: Count
+
+
+class Heard(Message):
+    samples: ComplexArray
+
+
+Reply = TypeVar("Reply", Queued, Heard)
+
+
+class _Antenna:
+    def __init__(self, network: NetworkSettings, port: int, name: str, timeout_s: float) -> None:
+        self._link = Caller(network, [Queued, Heard], MAX_MESSAGE_BYTES, name, port)
+        self._timeout_s = timeout_s
+
+    def ask(self, request: Message, kind: type[Reply]) -> Reply:
+        self._link.send(request)
+        reply = self._link.receive(self._timeout_s)
+        if not isinstance(reply, kind):
+            raise RunError(
+                f"The emulated air at {self._link.address} did not answer within "
+                f"{self._timeout_s:g} s. If this host is overloaded, raise radio.timeout_s."
+            )
+        return reply
+
+    def close(self) -> None:
+        self._link.close()
+
+
+class LoopbackTransmitter(TransmitRadio):
+    lossless = True
+
+    def __init__(self, network: NetworkSettings, port: int, device: int, timeout_s: float) -> None:
+        self._device = device
+        self._antenna = _Antenna(network, port, keys.device_name(device), timeout_s)
+
+    def earliest(self) -> int:
+        return self._antenna.ask(Burst(device=self._device), Queued).earliest
+
+    def transmit(self, samples: Complexes, at: int) -> None:
+        burst = Burst(device=self._device, at=at, samples=np.asarray(samples, np.complex64))
+        earliest = self._antenna.ask(burst, Queued).earliest
+        if at < earliest:
+            raise LateBurst(f"A burst for sample {at} came {earliest - at} samples late.")
+
+    def close(self) -> None:
+        self._antenna.close()
+
+
+class LoopbackReceiver(ReceiveRadio):
+    """Virtual time passes only in `receive`, so a busy host never makes a burst late."""
+
+    lossless = True
+
+    def __init__(
+        self, network: NetworkSettings, port: int, latency_samples: int, timeout_s: float
+    ) -> None:
+        self.lead_samples = latency_samples + _MARGIN_SAMPLES
+        self._antenna = _Antenna(network, port, keys.SERVER, timeout_s)
+        self._cue, self._now = Cue(), 0
+
+    def cue(self, cue: Cue) -> None:
+        self._cue = cue
+
+    def now(self) -> int:
+        return self._now
+
+    def receive(self, start: int, count: int) -> Complexes:
+        heard = self._antenna.ask(Listen(cue=self._cue, start=start, count=count), Heard)
+        self._now = max(self._now, start + count)
+        return heard.samples
+
+    def close(self) -> None:
+        self._antenna.close()

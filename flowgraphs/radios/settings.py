@@ -1,0 +1,98 @@
+"""The ``[radio]`` table."""
+
+import math
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from airfl_core.settings import Name, Settings
+from flowgraphs.waveform import Waveform
+
+DEFAULT_GAINS_DB = {"pluto": (-30.0, 30.0), "usrp": (20.0, 20.0)}
+"""(transmit, receive): low, so that a first run over cables harms nothing."""
+
+
+class RadioSettings(Settings):
+    """Which radios carry the samples, and how they are kept aligned."""
+
+    backend: Name[Literal["fast", "loopback", "pluto", "usrp"]] = "loopback"
+    """`fast` is no radio: it is the paper's equation, in one process."""
+    clock: Name[Literal["shared", "free"]] = "shared"
+    """`shared`: one frequency reference for all radios. `free`: each has its own oscillator."""
+    emulated: bool = False
+    """With `pluto`: drive emulated Plutos on this host."""
+    allow_transmit: bool = False
+    """Real radios stay closed until this is true. You answer for the band and the power."""
+    server_uri: str | None = None
+    """The server's radio: a libiio URI such as `ip:pluto0.local`, or UHD's `serial=...`."""
+    device_uris: tuple[str, ...] = ()
+    """Each device's radio, in the order of their ids."""
+    tx_gain_db: float | tuple[float, ...] | None = None
+    """Transmit gain, for all or per device. By default -30 on Pluto and 20 on USRP."""
+    rx_gain_db: float | None = None
+    """The server's receive gain. By default 30 on Pluto and 20 on USRP."""
+    backoff_db: float = Field(14.0, ge=3, le=60)
+    """On hardware, the largest `power.limit_w` is sent this far below the DAC's full scale."""
+    latency_s: float | None = Field(None, ge=0, le=2)
+    """From a sample heard to the first that can answer it. By default 0.02, but 0 on loopback with
+    a shared clock."""
+    tracking: bool = True
+    """With a free clock: follow each oscillator, frame by frame, after it is acquired."""
+    tracking_interval_s: float = Field(0.01, gt=0, le=10)
+    """With tracking: the longest payload behind one sounding."""
+    max_offset_ppm: float = Field(50.0, gt=0, le=200)
+    """With a free clock: the largest offset between a device and the server that is searched."""
+    emulated_fading: bool = False
+    """Apply Rayleigh fading in each transmitter, unknown to the estimator: a bench does not fade."""
+    calibration: Path | None = None
+    """A file from `airfl calibrate`. Optimal thresholds then follow its measured gains."""
+    reject: bool | None = None
+    """Send a frame again if its check pilots show it spoilt. By default on with hardware, a free
+    clock or delivery feedback."""
+    max_incoherence: float | None = Field(None, gt=0)
+    """The largest mean |1 - g|^2 of an accepted frame, where g is a device's measured gain. By
+    default 0.9 with delivery feedback, else 0.1."""
+    max_stray: float = Field(0.1, gt=0)
+    """The largest share of the check pilots' power that neither noise nor any device explains."""
+    max_rejections: int = Field(10, ge=1, le=1000)
+    """The run stops after this many rejections in a row."""
+    timeout_s: float = Field(30.0, gt=0, le=3600)
+    """How long a radio may stay silent before it counts as gone."""
+
+    @model_validator(mode="after")
+    def _only_pluto_is_emulated(self) -> Self:
+        if self.emulated and self.backend == "usrp":
+            raise ValueError('there is no emulated USRP: use backend = "pluto" or "loopback"')
+        return self
+
+    @property
+    def has_converters(self) -> bool:
+        return self.backend in DEFAULT_GAINS_DB
+
+    @property
+    def is_real(self) -> bool:
+        return self.has_converters and not self.emulated
+
+    @property
+    def is_free(self) -> bool:
+        return self.clock == "free"
+
+    def transmit_gain_db(self, device: int) -> float:
+        if self.tx_gain_db is None:
+            return DEFAULT_GAINS_DB[self.backend][0]
+        return self.tx_gain_db[device] if isinstance(self.tx_gain_db, tuple) else self.tx_gain_db
+
+    def receive_gain_db(self) -> float:
+        return DEFAULT_GAINS_DB[self.backend][1] if self.rx_gain_db is None else self.rx_gain_db
+
+    def latency_samples(self, waveform: Waveform) -> int:
+        default_s = 0.02 if self.has_converters or self.is_free else 0.0
+        latency_s = default_s if self.latency_s is None else self.latency_s
+        return math.ceil(latency_s * waveform.sample_rate_hz)
+
+    def drive(self, waveform: Waveform, largest_limit_w: float) -> float:
+        """A radio's sample value for an amplitude of one square-root watt."""
+        if not self.has_converters:
+            return 1.0
+        return float(10 ** (-self.backoff_db / 20) / math.sqrt(largest_limit_w * waveform.occupancy))

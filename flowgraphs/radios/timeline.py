@@ -1,0 +1,39 @@
+"""Runs of samples on a sample count, with silence between them."""
+
+from collections import deque
+
+import numpy as np
+
+from airfl_core.arrays import Complexes
+
+
+class Timeline:
+    """Holds bursts that wait to be sent, or buffers that wait to be read. It takes no lock."""
+
+    def __init__(self) -> None:
+        self._runs: deque[tuple[int, Complexes]] = deque()
+        self.end = 0
+        """The sample after the last run."""
+
+    def add(self, samples: Complexes, at: int) -> None:
+        """Runs are added in order, and are not copied."""
+        if at < self.end:
+            raise ValueError(f"a run at sample {at} overlaps the one that ends at {self.end}")
+        self._runs.append((at, samples))
+        self.end = at + len(samples)
+
+    def read(self, start: int, count: int) -> Complexes:
+        window = np.zeros(count, np.complex64)
+        self.read_into(window, start)
+        return window
+
+    def read_into(self, silence: Complexes, start: int) -> None:
+        for at, samples in self._runs:
+            first, last = max(start, at), min(start + len(silence), at + len(samples))
+            if first < last:
+                silence[first - start : last - start] = samples[first - at : last - at]
+
+    def forget(self, before: int) -> None:
+        """Drop the runs that end at or before this sample."""
+        while self._runs and self._runs[0][0] + len(self._runs[0][1]) <= before:
+            self._runs.popleft()

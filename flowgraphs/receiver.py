@@ -1,0 +1,37 @@
+"""The receiver flowgraph: prefix removal, FFT."""
+
+from gnuradio import blocks, fft, gr
+
+from airfl_core.arrays import Complexes
+from flowgraphs.pipeline import Pipeline, roomy, signature
+from flowgraphs.waveform import Waveform
+
+
+class Demodulator(gr.hier_block2):
+    """Samples in, starting on a symbol's first; FFT vectors out."""
+
+    def __init__(self, waveform: Waveform) -> None:
+        size = waveform.fft_size
+        super().__init__("airfl receiver", signature([1]), signature([size]))
+        item = gr.sizeof_gr_complex
+        strip = roomy(blocks.keep_m_in_n(item, size, waveform.symbol_samples, waveform.prefix))
+        symbols = roomy(blocks.stream_to_vector(item, size))
+        unitary = [size**-0.5] * size  # as the FFT's window
+        self.connect(self, strip, symbols, roomy(fft.fft_vcc(size, True, unitary, False)), self)
+
+
+class Receiver:
+    """A running `Demodulator`, which turns a capture of whole symbols into cells."""
+
+    def __init__(self, waveform: Waveform, chunk: int | None = None) -> None:
+        self._waveform = waveform
+        self._pipeline = Pipeline(Demodulator(waveform), [1], waveform.fft_size, chunk)
+
+    def demodulate(self, samples: Complexes) -> Complexes:
+        symbols, rest = divmod(len(samples), self._waveform.symbol_samples)
+        if rest or not symbols:
+            raise ValueError(f"{len(samples)} samples are no whole number of symbols")
+        return self._waveform.gather(self._pipeline([samples], symbols))
+
+    def close(self) -> None:
+        self._pipeline.close()

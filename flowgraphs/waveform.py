@@ -1,0 +1,95 @@
+"""The one definition of the waveform. Every length elsewhere is derived from it."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from airfl_core.arrays import Array, Complexes, Reals
+from airfl_core.settings import Name, Settings
+
+
+class Waveform(Settings):
+    """OFDM with a cyclic prefix.
+
+    A *cell* is one used subcarrier of one symbol; arrays of cells are (symbols, subcarriers), from
+    the lowest frequency to the highest. The FFT is unitary, so noise has the same power in a cell
+    as in a sample.
+    """
+
+    fft_size: int = Field(64, ge=16, le=4096, multiple_of=16)
+    """Points of the FFT."""
+    prefix: int = Field(16, ge=2)
+    """Samples of cyclic prefix. Give it about twice the length of the channel's response."""
+    subcarriers: int = Field(48, ge=8, multiple_of=2)
+    """Used subcarriers, half on either side of the carrier."""
+    dc_guard: int = Field(1, ge=0)
+    """Empty subcarriers on either side of the one at DC, which is always empty."""
+    sample_rate_hz: int = Field(1_000_000, ge=10_000, le=1_000_000_000)
+    """Complex samples a second."""
+    carrier_hz: int = Field(2_400_000_000, ge=1_000_000, le=100_000_000_000)
+    """The carrier. On Pluto and USRP the default is 915 MHz."""
+    packing: Name[Literal["iq", "real"]] = "iq"
+    """`real`: one entry per cell, as in the paper. `iq`: two, in half the airtime."""
+    interleave: bool = True
+    """Permute the entries afresh each round, so that a static channel masks different ones."""
+    frame_symbols: int = Field(4096, ge=1, le=65_536)
+    """The most payload symbols behind one sounding. A longer vector takes several frames."""
+
+    @model_validator(mode="after")
+    def _fits_the_fft(self) -> Self:
+        room = self.fft_size - 2 * (self.dc_guard + 1)
+        if self.subcarriers > room:
+            raise ValueError(
+                f"subcarriers = {self.subcarriers} do not fit: fft_size = {self.fft_size} with "
+                f"dc_guard = {self.dc_guard} has room for {room}"
+            )
+        if self.prefix > self.fft_size // 2:
+            raise ValueError(f"prefix may be at most half of fft_size, {self.fft_size // 2}")
+        if self.frame_symbols * self.symbol_samples > 2**23:
+            raise ValueError(f"frame_symbols may be at most {2**23 // self.symbol_samples} here")
+        return self
+
+    @property
+    def symbol_samples(self) -> int:
+        return self.fft_size + self.prefix
+
+    @property
+    def entries_per_cell(self) -> int:
+        return 2 if self.packing == "iq" else 1
+
+    @property
+    def occupancy(self) -> float:
+        """Power per sample, over power per cell."""
+        return self.subcarriers / self.fft_size
+
+    @property
+    def bins(self) -> Array:
+        """The signed FFT bin of each used subcarrier."""
+        upper = np.arange(self.subcarriers // 2) + self.dc_guard + 1
+        return np.concatenate([-upper[::-1], upper])
+
+    @property
+    def frequencies_hz(self) -> Reals:
+        return self.bins * self.sample_rate_hz / self.fft_size
+
+    def spread(self, cells: Complexes) -> Complexes:
+        """Cells as whole FFT vectors, with DC at index 0 and zeros on the unused bins."""
+        lower, upper = self._sidebands
+        spectra = np.zeros((*cells.shape[:-1], self.fft_size), np.complex64)
+        spectra[..., lower] = cells[..., : self.subcarriers // 2]
+        spectra[..., upper] = cells[..., self.subcarriers // 2 :]
+        return spectra
+
+    def gather(self, spectra: Complexes) -> Complexes:
+        """The inverse of `spread`."""
+        return np.concatenate([spectra[..., band] for band in self._sidebands], axis=-1)
+
+    def delay_response(self, delays_samples: Reals) -> Complexes:
+        """The frequency response of each pure delay: (delays, subcarriers)."""
+        return np.exp(-2j * np.pi / self.fft_size * np.multiply.outer(delays_samples, self.bins))
+
+    @property
+    def _sidebands(self) -> tuple[slice, slice]:
+        half, top = self.subcarriers // 2, self.fft_size - self.dc_guard
+        return slice(top - half, top), slice(self.dc_guard + 1, self.dc_guard + 1 + half)
