@@ -1,0 +1,27 @@
+"""Arguments that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+ExperimentArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="EXPERIMENT",
+        help="A TOML file, or a preset: demo, paper, cell-edge, pluto-emulated, "
+        "pluto-emulated-free.",
+        show_default=False,
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key, as in learning.rounds=20. May be repeated.",
+        show_default=False,
+    ),
+]
+ResumeOption = Annotated[
+    bool, typer.Option("--resume", help="Go on with the run in --out, from its checkpoint.")
+]
