@@ -1,0 +1,195 @@
+"""USRPs, through gr-uhd. A USRP keeps time itself, so a burst only has to reach it early enough."""
+
+import atexit
+import contextlib
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from gnuradio import uhd
+
+from airfl_core.arrays import Complexes
+from airfl_core.errors import InputError, RunError
+from flowgraphs.pipeline import roomy
+from flowgraphs.radios.interface import (
+    LateBurst,
+    RadioFault,
+    ReceiveRadio,
+    SamplesLost,
+    TransmitRadio,
+)
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.radios.usrp_blocks import EVENTS_PORT, LENGTH_TAG, BurstSource, EventLog, History
+from flowgraphs.radios.usrp_unit import Unit
+from flowgraphs.waveform import Waveform
+
+_PAD_SAMPLES = 64  # zeros: the amplifier settles before a burst, and the filters empty after it
+_TRANSPORT_SHARE = 0.25  # of radio.latency_s, for a burst's way from `transmit` into the radio
+_MAX_SHIFT_SHARE = 0.01  # of the sample rate, between a transmitter's oscillator and the carrier
+_CARRIER_TOLERANCE_HZ = 1.0
+_HISTORY_S = 4
+_MAX_HISTORY_SAMPLES = 2**24
+
+_UNDERFLOW = SamplesLost, "ran dry in a burst. If this recurs, lower waveform.sample_rate_hz"
+_DROPPED = SamplesLost, "missed a packet. If this recurs, check its link to the host"
+_FAULTS: dict[str, tuple[type[RadioFault], str]] = {
+    "underflow": _UNDERFLOW,
+    "underflow_in_packet": _UNDERFLOW,
+    "seq_error": _DROPPED,
+    "seq_error_in_burst": _DROPPED,
+    "time_error": (
+        LateBurst,
+        "got a burst after it was due. If this recurs, raise radio.latency_s",
+    ),
+}
+"""By UHD's event code, the gravest first."""
+
+
+def _sink(address: str, stream: Any) -> Any:
+    return uhd.usrp_sink(address, stream, LENGTH_TAG)
+
+
+def _oscillator_only(carrier_hz: int) -> Any:
+    """Keeps the radio's digital mixer at 0 Hz.
+
+    That mixer restarts with each burst, which would turn the phase between sounding and sum. So
+    the host makes up for the oscillator's step instead, with a phase that follows the count.
+    """
+    manual = uhd.tune_request.POLICY_MANUAL
+    return uhd.tune_request(
+        carrier_hz, rf_freq=carrier_hz, rf_freq_policy=manual, dsp_freq=0, dsp_freq_policy=manual
+    )
+
+
+class UsrpTransmitter(TransmitRadio):
+    """Sends timed bursts, and nothing between them. Sample n leaves at its own time n / rate."""
+
+    full_scale = 1.0
+
+    def __init__(self, address: str, waveform: Waveform, radio: RadioSettings, device: int) -> None:
+        if not radio.allow_transmit:
+            raise InputError(
+                "A USRP transmits only with radio.allow_transmit = true. "
+                "Set it once you are sure that the band and the power are permitted."
+            )
+        self._transport_samples = math.ceil(_TRANSPORT_SHARE * radio.latency_samples(waveform))
+        self._end = 0
+        self._reported_s: dict[type[RadioFault], Fraction] = {}
+        self._bursts, self._log = roomy(BurstSource()), EventLog()
+        self._unit = Unit(_sink, address, waveform, radio)
+        atexit.register(self.close)
+        try:
+            tuned_hz = self._unit.configure(
+                _oscillator_only(waveform.carrier_hz),
+                _MAX_SHIFT_SHARE * waveform.sample_rate_hz,
+                radio.transmit_gain_db(device),
+                "radio.tx_gain_db",
+            )
+            self._shift_cycles = Fraction(waveform.carrier_hz - tuned_hz) / self._unit.rate_hz
+            self._unit.run(self._wire)
+        except BaseException:
+            self.close()
+            raise
+
+    def _wire(self, graph: Any) -> None:
+        graph.connect(self._bursts, self._unit.block)
+        graph.msg_connect(self._unit.block, EVENTS_PORT, self._log, EVENTS_PORT)
+
+    def earliest(self) -> int:
+        now = math.ceil(self._unit.now_s() * self._unit.rate_hz)
+        return max(now + self._transport_samples, self._end) + _PAD_SAMPLES
+
+    def transmit(self, samples: Complexes, at: int) -> None:
+        burst = np.pad(np.asarray(samples, np.complex64), _PAD_SAMPLES)
+        first = int(at) - _PAD_SAMPLES
+        if self._shift_cycles:
+            cycles = float(self._shift_cycles) * np.arange(len(burst))
+            burst *= np.exp(2j * np.pi * (cycles + float(self._shift_cycles * first % 1)))
+        parts = burst.view(np.float32).reshape(-1, 2)
+        clipped = np.count_nonzero((np.abs(parts) > self.full_scale).any(axis=1))
+        np.clip(parts, -self.full_scale, self.full_scale, out=parts)
+        earliest = self.earliest()  # as late as can be, since time has passed above
+        if at < earliest:
+            raise LateBurst(
+                f"A burst for sample {at} came {earliest - at} samples late. "
+                "If this recurs, raise radio.latency_s."
+            )
+        self._bursts.add(burst, first / self._unit.rate_hz)
+        self._end = first + len(burst)
+        self.clipped += int(clipped)
+
+    def check(self) -> None:
+        """UHD's reports take 100 ms or more, so a fault may concern a burst before the last.
+
+        It reports each packet of a spoilt burst. Those from before a raised fault are that fault.
+        """
+        if error := self._bursts.error or self._log.error:
+            raise RunError(f"{self._unit.name} lost its flowgraph: {error}") from error
+        self._unit.check_reference()
+        events, faults = self._log.take(), []
+        for code, (kind, cause) in _FAULTS.items():
+            if code in events:
+                time_s = events[code]
+                if time_s is None or time_s > self._reported_s.get(kind, -1):
+                    self._reported_s[kind] = self._unit.now_s()
+                    faults.append(kind(f"{self._unit.name} {cause}."))
+        if faults:
+            raise faults[0]
+
+    def close(self) -> None:
+        """A burst that is already in the radio cannot be recalled, so the gain goes down first."""
+        self._bursts.finish()
+        with contextlib.suppress(RunError), self._unit.talking():
+            self._unit.block.set_gain(self._unit.block.get_gain_range().start())
+        self._unit.close()
+        atexit.unregister(self.close)
+
+
+class UsrpReceiver(ReceiveRadio):
+    """Streams without a break, so that its phase holds, and keeps the last seconds."""
+
+    def __init__(self, address: str, waveform: Waveform, radio: RadioSettings) -> None:
+        self.lead_samples = radio.latency_samples(waveform) + 2 * _PAD_SAMPLES
+        self._timeout_s = radio.timeout_s
+        self._unit = Unit(uhd.usrp_source, address, waveform, radio)
+        atexit.register(self.close)
+        try:
+            self._unit.configure(
+                uhd.tune_request(waveform.carrier_hz),
+                _CARRIER_TOLERANCE_HZ,
+                radio.receive_gain_db(),
+                "radio.rx_gain_db",
+            )
+            kept_samples = min(_HISTORY_S * waveform.sample_rate_hz, _MAX_HISTORY_SAMPLES)
+            self._history = History(self._unit.rate_hz, kept_samples)
+            self._unit.run(lambda graph: graph.connect(roomy(self._unit.block), self._history))
+            with contextlib.suppress(SamplesLost):  # nothing has been ranged yet
+                self._read(0, 1)
+        except BaseException:
+            self.close()
+            raise
+
+    def now(self) -> int:
+        """From the radio's counter: the stream lags it by whatever the host has not read yet."""
+        assert self._history.origin_s is not None
+        return math.floor((self._unit.now_s() - self._history.origin_s) * self._unit.rate_hz)
+
+    def receive(self, start: int, count: int) -> Complexes:
+        self._unit.check_reference()
+        return self._read(start, count)
+
+    def _read(self, start: int, count: int) -> Complexes:
+        samples = self._history.read(start, count, self._timeout_s)
+        if error := self._history.error:
+            raise RunError(f"{self._unit.name} lost its flowgraph: {error}") from error
+        if samples is None:
+            raise RunError(
+                f"{self._unit.name} sent no samples for {self._timeout_s:g} s. "
+                "Check its cable and power."
+            )
+        return samples
+
+    def close(self) -> None:
+        self._unit.close()
+        atexit.unregister(self.close)

@@ -1,0 +1,176 @@
+"""The blocks that face gr-uhd's, and speak its tags and messages.
+
+An exception in a block would hang the graph, so each keeps it in `error` for the driver to raise.
+"""
+
+import queue
+import threading
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pmt
+from gnuradio import gr
+
+from airfl_core.arrays import Complexes
+from flowgraphs.radios.interface import SamplesLost
+from flowgraphs.radios.timeline import Timeline
+
+LENGTH_TAG = "tx_pkt_len"
+EVENTS_PORT = "async_msgs"
+
+_IDLE_S = 0.1
+_WORK_DONE = -1
+
+
+def _seconds(whole: Any, fraction: Any) -> Fraction:
+    return int(pmt.to_python(whole)) + Fraction(pmt.to_double(fraction))
+
+
+class BurstSource(gr.sync_block):
+    """Streams queued bursts with no gap between them. Their tags say when each is due.
+
+    It marks them by length: with ``tx_sob`` instead, the sink would open an untimed burst at start.
+    """
+
+    def __init__(self) -> None:
+        super().__init__("airfl bursts", None, [np.complex64])
+        self.error: Exception | None = None
+        self._bursts: queue.SimpleQueue[tuple[Complexes, Fraction] | None] = queue.SimpleQueue()
+        self._rest: Complexes = np.zeros(0, np.complex64)
+        self._finished = False
+
+    def add(self, samples: Complexes, due_s: Fraction) -> None:
+        self._bursts.put((samples, due_s))
+
+    def finish(self) -> None:
+        """Drop whatever has not been streamed yet."""
+        self._finished = True
+        self._bursts.put(None)
+
+    def work(self, _: Any, outputs: list[Complexes]) -> int:
+        try:
+            if not len(self._rest) and (burst := self._bursts.get(timeout=_IDLE_S)):
+                self._begin(*burst)
+            if self._finished:
+                return _WORK_DONE
+            count = min(len(outputs[0]), len(self._rest))
+            outputs[0][:count], self._rest = self._rest[:count], self._rest[count:]
+        except queue.Empty:
+            return 0
+        except Exception as error:
+            self.error = error
+            return _WORK_DONE
+        return count
+
+    def _begin(self, samples: Complexes, due_s: Fraction) -> None:
+        whole, fraction = divmod(due_s, 1)
+        due = pmt.make_tuple(pmt.from_uint64(whole), pmt.from_double(float(fraction)))
+        first = self.nitems_written(0)
+        self.add_item_tag(0, first, pmt.intern("tx_time"), due)
+        self.add_item_tag(0, first, pmt.intern(LENGTH_TAG), pmt.from_long(len(samples)))
+        self._rest = samples
+
+
+class EventLog(gr.basic_block):
+    """Keeps the radio's time of the newest event of each kind, or None if it came without one."""
+
+    def __init__(self) -> None:
+        super().__init__("airfl events", None, None)
+        self.error: Exception | None = None
+        self._lock = threading.Lock()
+        self._events: dict[str, Fraction | None] = {}
+        self.message_port_register_in(pmt.intern(EVENTS_PORT))
+        self.set_msg_handler(pmt.intern(EVENTS_PORT), self.note)
+
+    def note(self, message: Any) -> None:
+        try:
+            fields = pmt.cdr(message)
+            codes = pmt.dict_ref(fields, pmt.intern("event_code"), pmt.PMT_NIL)
+            when = pmt.dict_ref(fields, pmt.intern("time_spec"), pmt.PMT_NIL)
+            time_s = None if pmt.is_null(when) else _seconds(pmt.car(when), pmt.cdr(when))
+            with self._lock:
+                for index in range(pmt.length(codes)):
+                    self._events[pmt.symbol_to_string(pmt.nth(index, codes))] = time_s
+        except Exception as error:
+            self.error = error
+
+    def take(self) -> dict[str, Fraction | None]:
+        with self._lock:
+            events, self._events = self._events, {}
+        return events
+
+
+class History(gr.sync_block):
+    """Holds the newest unbroken stretch of the stream, counted from the first sample of all.
+
+    The source tags ``rx_time`` at its start, after an overflow and after a change of settings. The
+    stream is broken if such a tag disagrees with the count.
+    """
+
+    def __init__(self, rate_hz: Fraction, kept_samples: int) -> None:
+        super().__init__("airfl history", [np.complex64], None)
+        self.error: Exception | None = None
+        self.origin_s: Fraction | None = None
+        """The radio's time of sample 0."""
+        self._rate_hz, self._kept_samples = rate_hz, kept_samples
+        self._changed = threading.Condition()
+        self._timeline = Timeline()
+        self._first = self._end = 0
+        self._wanted: int | None = None
+        self._broken = False
+
+    def work(self, inputs: list[Complexes], _: Any) -> int:
+        samples, done = inputs[0].copy(), 0
+        with self._changed:
+            self._changed.notify_all()
+            try:
+                tags = self.get_tags_in_window(0, 0, len(samples), pmt.intern("rx_time"))
+                for tag in sorted(tags, key=lambda tag: tag.offset):
+                    tagged = tag.offset - self.nitems_read(0)
+                    self._append(samples[done:tagged])
+                    self._stamp(_seconds(pmt.tuple_ref(tag.value, 0), pmt.tuple_ref(tag.value, 1)))
+                    done = tagged
+                self._append(samples[done:])
+            except Exception as error:
+                self.error = error
+                return _WORK_DONE
+        return len(samples)
+
+    def _stamp(self, time_s: Fraction) -> None:
+        if self.origin_s is None:
+            self.origin_s = time_s
+        sample = round((time_s - self.origin_s) * self._rate_hz)
+        if sample != self._end:
+            self._timeline, self._broken = Timeline(), True
+            self._first = self._end = sample
+
+    def _append(self, samples: Complexes) -> None:
+        if self.origin_s is None or not len(samples):
+            return
+        self._timeline.add(samples, self._end)
+        self._end += len(samples)
+        oldest = self._end - self._kept_samples
+        self._first = max(
+            self._first, oldest if self._wanted is None else min(oldest, self._wanted)
+        )
+        self._timeline.forget(self._first)
+
+    def read(self, start: int, count: int, timeout_s: float) -> Complexes | None:
+        """Wait for these samples. None if the stream fails, or stands still for `timeout_s`."""
+        with self._changed:
+            self._wanted = start
+            try:
+                while not self._broken and self._end < start + count:
+                    if self.error or not self._changed.wait(timeout_s):
+                        return None
+            finally:
+                self._wanted = None
+            if self._broken:
+                self._broken = False
+                raise SamplesLost(
+                    "The USRP's receiver overflowed. If this recurs, lower waveform.sample_rate_hz."
+                )
+            if start < self._first:
+                raise SamplesLost(f"Sample {start} is gone: the oldest one held is {self._first}.")
+            return self._timeline.read(start, count)

@@ -1,0 +1,184 @@
+"""One USRP behind a gr-uhd block: opened, locked, tuned and checked, with its running flowgraph."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any
+
+from gnuradio import gr, uhd
+
+from airfl_core.errors import InputError, RunError
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+_NAMING_KEYS = ("serial", "addr", "mgmt_addr", "name", "resource")
+_RATE_TOLERANCE = 1e-7  # a B2xx makes its clock with a fractional synthesiser
+_LOCK_S = 10.0
+_POLL_S = 0.02
+_CABLES = 'Check the cable and its source, or set radio.clock = "free".'
+
+
+def check_address(address: str | None) -> None:
+    """Given less, UHD would search every bus and network, and take the first USRP to answer."""
+    pairs = (pair.partition("=") for pair in (address or "").split(","))
+    if not any(key.strip() in _NAMING_KEYS and value.strip() for key, _, value in pairs):
+        raise InputError(
+            f"The address '{address or ''}' names no single USRP. In radio.server_uri and "
+            "radio.device_uris, write such as 'type=b200,serial=3164A2B' or 'addr=192.168.10.2'."
+        )
+
+
+class Unit:
+    """`make` builds the block from an address and stream arguments."""
+
+    def __init__(
+        self,
+        make: Callable[[str, Any], Any],
+        address: str,
+        waveform: Waveform,
+        radio: RadioSettings,
+    ) -> None:
+        check_address(address)
+        self.name = f"The USRP at '{address}'"
+        self._waveform, self._radio = waveform, radio
+        self._graph: Any = None
+        self._has_reference_sensor = False
+        self.rate_hz = Fraction(waveform.sample_rate_hz)
+        """What the radio truly runs at. Exact, so that no sample is miscounted after days."""
+        with self.talking("did not open", "Check its address, cable and power, and UHD's images."):
+            self._block = make(address, uhd.stream_args("fc32", "sc16", channels=[0]))
+
+    @property
+    def block(self) -> Any:
+        if self._block is None:
+            raise RunError(f"{self.name} is closed.")
+        return self._block
+
+    @contextlib.contextmanager
+    def talking(
+        self, failure: str = "stopped answering", remedy: str = "Check its cable and power."
+    ) -> Iterator[None]:
+        """UHD's exceptions reach Python under several types, and with several lines."""
+        try:
+            yield
+        except (RuntimeError, LookupError, ValueError, OSError) as error:
+            cause = " ".join(str(error).split())
+            raise RunError(f"{self.name} {failure} ({cause}). {remedy}") from error
+
+    def configure(self, tuning: Any, tolerance_hz: float, gain_db: float, gain_key: str) -> float:
+        """Returns the carrier that the radio is tuned to.
+
+        The order matters: a new reference or rate retunes the radio and disturbs its time.
+        """
+        with self.talking(
+            "refused its settings", "Check [waveform] and [radio] against its model."
+        ):
+            self._lock_reference()
+            self._set_rate()
+            carrier_hz = self._tune(tuning, tolerance_hz)
+            self._set_gain(gain_db, gain_key)
+        if self._radio.is_free:
+            with self.talking():
+                self.block.set_time_now(uhd.time_spec(0.0))
+        else:
+            with self.talking("sees no pulse on its PPS input", _CABLES):
+                self.block.set_time_unknown_pps(uhd.time_spec(0.0))
+        return carrier_hz
+
+    def _lock_reference(self) -> None:
+        source = "internal" if self._radio.is_free else "external"
+        self.block.set_clock_source(source)
+        if self._radio.is_free:
+            return
+        self.block.set_time_source(source)
+        self._has_reference_sensor = "ref_locked" in self.block.get_mboard_sensor_names()
+        if not self._settles(self._is_referenced):
+            raise RunError(f"{self.name} does not lock to its 10 MHz input. {_CABLES}")
+
+    def _is_referenced(self) -> bool:
+        return (
+            not self._has_reference_sensor or self.block.get_mboard_sensor("ref_locked").to_bool()
+        )
+
+    def _settles(self, is_locked: Callable[[], bool]) -> bool:
+        deadline = time.monotonic() + min(_LOCK_S, self._radio.timeout_s)
+        while not is_locked():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(_POLL_S)
+        return True
+
+    def _set_rate(self) -> None:
+        """UHD takes the nearest rate, carrier or gain that it has, and at most logs a warning."""
+        wanted_hz = self._waveform.sample_rate_hz
+        self.block.set_samp_rate(wanted_hz)
+        rate_hz = self.block.get_samp_rate()
+        if abs(rate_hz / wanted_hz - 1) > _RATE_TOLERANCE:
+            raise InputError(
+                f"{self.name} cannot run at waveform.sample_rate_hz = {wanted_hz}: its nearest is "
+                f"{rate_hz:.9g}. Choose a rate that divides its master clock."
+            )
+        self.rate_hz = Fraction(rate_hz)
+
+    def _tune(self, tuning: Any, tolerance_hz: float) -> float:
+        wanted_hz = self._waveform.carrier_hz
+        self.block.set_center_freq(tuning)
+        carrier_hz: float = self.block.get_center_freq()
+        if abs(carrier_hz - wanted_hz) > tolerance_hz:
+            raise InputError(
+                f"{self.name} cannot tune to waveform.carrier_hz = {wanted_hz}: its nearest is "
+                f"{carrier_hz:.0f}. Choose a carrier that its front end reaches."
+            )
+        has_sensor = "lo_locked" in self.block.get_sensor_names()
+        if has_sensor and not self._settles(lambda: self.block.get_sensor("lo_locked").to_bool()):
+            raise RunError(
+                f"{self.name} cannot lock its oscillator at {wanted_hz} Hz. "
+                "Check its reference, or try another waveform.carrier_hz."
+            )
+        return carrier_hz
+
+    def _set_gain(self, gain_db: float, key: str) -> None:
+        gains = self.block.get_gain_range()
+        if not gains.start() <= gain_db <= gains.stop():
+            raise InputError(
+                f"{self.name} has no gain of {gain_db:g} dB. "
+                f"Set {key} between {gains.start():g} and {gains.stop():g}."
+            )
+        self.block.set_gain(gain_db)
+
+    def check_reference(self) -> None:
+        with self.talking():
+            if not self._is_referenced():
+                raise RunError(f"{self.name} lost the lock to its 10 MHz input. {_CABLES}")
+
+    def now_s(self) -> Fraction:
+        """The radio's own time, read from its counter."""
+        with self.talking():
+            now = self.block.get_time_now()
+        return now.get_full_secs() + Fraction(now.get_frac_secs())
+
+    def run(self, wire: Callable[[Any], None]) -> None:
+        """Start a flowgraph that `wire` fills."""
+        graph = gr.top_block("airfl usrp")
+        wire(graph)
+        if not self._finishes(graph.start):
+            raise RunError(f"{self.name} did not start to stream. Switch it off and on again.")
+        self._graph = graph
+
+    def close(self) -> None:
+        """UHD lets go of the radio with the last reference to its block, once that has stopped."""
+        graph, self._graph = self._graph, None
+        if graph is not None:
+            graph.stop()
+            if self._finishes(graph.wait):
+                graph.disconnect_all()
+        self._block = None
+
+    def _finishes(self, step: Callable[[], None]) -> bool:
+        """GNU Radio waits for ever on a block whose own start or stop fails."""
+        thread = threading.Thread(target=step, name="airfl usrp", daemon=True)
+        thread.start()
+        thread.join(max(self._radio.timeout_s, _LOCK_S))
+        return not thread.is_alive()
