@@ -129,7 +129,7 @@ class Experiment(Settings):
             )
         if any(fault.device is not None and fault.device >= devices for fault in faults):
             raise InputError(
-                f"channel.faults names a device that is not there. Give ids from 0 to {devices - 1}."
+                f"channel.faults names an unknown device. Give ids from 0 to {devices - 1}."
             )
 
     def _check_fast(self) -> None:

@@ -1,0 +1,47 @@
+"""``airfl aggregate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from airfl.cli.options import ExperimentArgument, SetOption
+
+_FORMAT_VERSION = 1
+
+
+def aggregate(
+    experiment: ExperimentArgument,
+    source: Annotated[
+        Path, typer.Option("--input", metavar="FILE", help="A K x d array: .npy, .npz or .mat.")
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="A new .npz, for `estimate` and `mask`.")
+    ],
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which array, if the input holds several.")
+    ] = None,
+    changes: SetOption = None,
+) -> None:
+    """Sum the rows of an array over the air, once, with no learning."""
+    import numpy as np
+
+    from airfl import aggregation
+    from airfl.array_input import checked_rows, read_rows
+    from airfl.experiment_file import parse_overrides
+    from airfl.progress import show_notices
+    from airfl_core.errors import InputError
+    from airfl_core.files import atomic, writing
+
+    if out.exists():
+        raise InputError(f"{out} exists, and airfl never overwrites. Choose another --out.")
+    rows = checked_rows(read_rows(source, variable))
+    with show_notices():
+        estimate, mask = aggregation.aggregate(experiment, rows, parse_overrides(changes))
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(out) as file:
+        np.savez(file, estimate=estimate, mask=mask, format_version=_FORMAT_VERSION)
+    nmse_db = aggregation.nmse_db(rows, estimate, mask)
+    score = "" if np.isnan(nmse_db) else f", NMSE {nmse_db:.1f} dB"
+    print(f"K = {len(rows):,}, d = {len(estimate):,}, {mask.mean():.1%} sent{score}. Wrote {out}")

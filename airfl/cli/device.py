@@ -1,0 +1,39 @@
+"""``airfl device``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from airfl.cli.options import ExperimentArgument, SetOption
+
+
+def device(
+    experiment: ExperimentArgument,
+    device_id: Annotated[int, typer.Option("--id", metavar="K", help="Which one, from 0.")],
+    state: Annotated[
+        Path,
+        typer.Option(metavar="DIR", help="Where it keeps its memory, to rejoin after a restart."),
+    ] = Path("runs/devices"),
+    changes: SetOption = None,
+) -> None:
+    """Be one device of the run that `airfl server` leads."""
+    from airfl.backends import require_gnuradio
+    from airfl.experiment_file import load_experiment, parse_overrides
+    from airfl.progress import show_notices
+    from airfl_core.errors import InputError
+
+    loaded = load_experiment(experiment, parse_overrides(changes))
+    if loaded.radio.backend == "fast":
+        raise InputError("The fast backend keeps its devices in one process. Use `airfl run`.")
+    if not 0 <= device_id < loaded.learning.devices:
+        raise InputError(
+            f"There is no device {device_id}. Give --id from 0 to {loaded.learning.devices - 1}, "
+            "or raise learning.devices."
+        )
+    loaded.check_radios()
+    require_gnuradio()
+    from airfl.launcher import run_device
+
+    with show_notices():
+        run_device(loaded, device_id, state)

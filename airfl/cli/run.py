@@ -1,0 +1,46 @@
+"""``airfl run``."""
+
+from pathlib import Path
+
+from airfl.cli.options import ExperimentArgument, OutOption, ResumeOption, SetOption
+
+
+def run(
+    experiment: ExperimentArgument,
+    out: OutOption = None,
+    changes: SetOption = None,
+    resume: ResumeOption = False,
+) -> None:
+    """Train over the air, with every process on this host."""
+    train_into(out, experiment, changes, resume, local=True)
+
+
+def train_into(
+    out: Path | None, source: str, changes: list[str] | None, resume: bool, *, local: bool
+) -> None:
+    import sys
+
+    from airfl.experiment_file import load_experiment, parse_overrides
+    from airfl.run_folder import EXPERIMENT
+    from airfl.runner import conduct
+    from airfl_core.errors import InputError
+
+    experiment = load_experiment(source, parse_overrides(changes))
+    if not local and experiment.radio.backend == "fast":
+        raise InputError("The fast backend has no devices to serve. Use `airfl run`.")
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder of the run to go on with.")
+    out = out or _unused_folder(Path(source).stem)
+    try:
+        conduct(experiment, out, resume, show=True, local=local)
+    except KeyboardInterrupt:
+        if (out / EXPERIMENT).exists():
+            print(f"\nStopped. To go on, run it again with --out {out} --resume", file=sys.stderr)
+        raise
+
+
+def _unused_folder(name: str) -> Path:
+    number = 1
+    while (folder := Path("runs") / f"{name}-{number}").exists():
+        number += 1
+    return folder

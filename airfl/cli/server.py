@@ -1,0 +1,15 @@
+"""``airfl server``."""
+
+from airfl.cli.options import ExperimentArgument, OutOption, ResumeOption, SetOption
+
+
+def server(
+    experiment: ExperimentArgument,
+    out: OutOption = None,
+    changes: SetOption = None,
+    resume: ResumeOption = False,
+) -> None:
+    """Be the edge server, for devices that `airfl device` starts."""
+    from airfl.cli.run import train_into
+
+    train_into(out, experiment, changes, resume, local=False)
