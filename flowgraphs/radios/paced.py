@@ -1,0 +1,62 @@
+"""The side channel through which the server lets an emulated bench's time run."""
+
+from airfl_core import keys
+from airfl_core.arrays import Complexes
+from airfl_core.errors import RunError
+from airfl_core.network import NetworkSettings
+from airfl_core.transport import Caller
+from airfl_core.wire import MAX_HEADER_BYTES, Count, Message
+from flowgraphs.radios.interface import Cue, ReceiveRadio
+
+
+class Pace(Message):
+    """Both counts start at the first sample that the receiver has not had yet."""
+
+    cue: Cue
+    unread: Count
+    """No capture will read this many samples."""
+    wanted: Count
+    """Time may run until this many have come."""
+
+
+class Running(Message):
+    """The bench has taken a `Pace`."""
+
+
+class PacedReceiver(ReceiveRadio):
+    """A receiver on the bench. No sample takes the side channel, and `inner` knows nothing of it."""
+
+    def __init__(
+        self, inner: ReceiveRadio, network: NetworkSettings, port: int, timeout_s: float
+    ) -> None:
+        self._inner, self._timeout_s = inner, timeout_s
+        self.lead_samples = inner.lead_samples
+        self._cue = Cue()
+        try:
+            self._link = Caller(network, [Running], MAX_HEADER_BYTES, keys.SERVER, port)
+        except BaseException:
+            inner.close()
+            raise
+
+    def cue(self, cue: Cue) -> None:
+        self._cue = cue
+        self._inner.cue(cue)
+
+    def now(self) -> int:
+        return self._inner.now()
+
+    def receive(self, start: int, count: int) -> Complexes:
+        ahead = start - self._inner.now()
+        self._link.send(Pace(cue=self._cue, unread=max(ahead, 0), wanted=max(ahead + count, 0)))
+        if self._link.receive(self._timeout_s) is None:
+            raise RunError(
+                f"The emulated bench at {self._link.address} did not answer within "
+                f"{self._timeout_s:g} s. If this host is overloaded, raise radio.timeout_s."
+            )
+        return self._inner.receive(start, count)
+
+    def close(self) -> None:
+        try:
+            self._inner.close()
+        finally:
+            self._link.close()
