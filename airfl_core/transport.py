@@ -114,7 +114,9 @@ class Listener(_End):
                 else "Set network.host to an IPv4 address of this machine."
             )
             cause = zmq.strerror(error.errno or 0)
-            raise InputError(f"Cannot listen at {self._address}:{port}: {cause}. {remedy}") from None
+            raise InputError(
+                f"Cannot listen at {self._address}:{port}: {cause}. {remedy}"
+            ) from None
         self.port = int(self._socket.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
 
     def send(self, peer: bytes, message: Message) -> bool:

@@ -47,14 +47,18 @@ class Setup:
     def drive(self) -> float:
         return self.radio.drive(self.waveform, float(self.limits_w.max()))
 
-    def fingerprints(self) -> dict[str, str]:
-        """What the server and a device must agree on, by the name of the table."""
+    def fingerprints(self, task: str) -> dict[str, str]:
+        """What the server and a device must agree on. `task` is `fl.task.Task.fingerprint`."""
+        own = _LOCAL_LEARNING_KEYS | (set() if self.learning.schedule == "cosine" else {"rounds"})
         radio_keys = {"backend", "clock", "emulated", "backoff_db", "emulated_fading"}
         parts = {
             "seed": str(self.seed),
-            "[learning]": self.learning.model_dump_json(exclude={*_LOCAL_LEARNING_KEYS, "rounds"}),
-            "[power]": self.power.model_dump_json(),
-            "[waveform]": self.waveform.model_dump_json(),
-            "[radio]": self.radio.model_dump_json(include=radio_keys),
+            "model, data or partition": task,
+            "[learning] table": self.learning.model_dump_json(exclude=own),
+            "[power] table": self.power.model_dump_json(),
+            "[waveform] table": self.waveform.model_dump_json(),
+            "[radio] table": self.radio.model_dump_json(include=radio_keys),
         }
-        return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in parts.items()}
+        return {
+            name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in parts.items()
+        }

@@ -30,9 +30,7 @@ class Link:
     saturation_db: float | None = None
 
 
-def draw_links(
-    channel: ChannelSettings, radio: RadioSettings, snr: Reals, seed: int
-) -> list[Link]:
+def draw_links(channel: ChannelSettings, radio: RadioSettings, snr: Reals, seed: int) -> list[Link]:
     """Converters sample at any phase. Without them, delays are whole samples."""
     server_ppm = generator(seed, "server link").uniform(-1, 1) * channel.offset_ppm
     links = []

@@ -1,5 +1,7 @@
 """Loopback radios: their antennas are ZeroMQ links to the emulated air's process."""
 
+import time
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +16,7 @@ from flowgraphs.radios.interface import Cue, LateBurst, ReceiveRadio, TransmitRa
 
 MAX_SAMPLES = 2**24
 MAX_MESSAGE_BYTES = 8 * MAX_SAMPLES
+_POLL_S = 0.2
 _MARGIN_SAMPLES = 64  # for the air's interpolator, which looks ahead
 
 
@@ -44,13 +47,22 @@ Reply = TypeVar("Reply", Queued, Heard)
 
 
 class _Antenna:
-    def __init__(self, network: NetworkSettings, port: int, name: str, timeout_s: float) -> None:
+    def __init__(
+        self,
+        network: NetworkSettings,
+        port: int,
+        name: str,
+        timeout_s: float,
+        watch: Callable[[], None] = lambda: None,
+    ) -> None:
         self._link = Caller(network, [Queued, Heard], MAX_MESSAGE_BYTES, name, port)
-        self._timeout_s = timeout_s
+        self._timeout_s, self._watch = timeout_s, watch
 
     def ask(self, request: Message, kind: type[Reply]) -> Reply:
         self._link.send(request)
-        reply = self._link.receive(self._timeout_s)
+        deadline = time.monotonic() + self._timeout_s
+        while (reply := self._link.receive(_POLL_S)) is None and time.monotonic() < deadline:
+            self._watch()
         if not isinstance(reply, kind):
             raise RunError(
                 f"The emulated air at {self._link.address} did not answer within "
@@ -88,10 +100,15 @@ class LoopbackReceiver(ReceiveRadio):
     lossless = True
 
     def __init__(
-        self, network: NetworkSettings, port: int, latency_samples: int, timeout_s: float
+        self,
+        network: NetworkSettings,
+        port: int,
+        latency_samples: int,
+        timeout_s: float,
+        watch: Callable[[], None] = lambda: None,
     ) -> None:
         self.lead_samples = latency_samples + _MARGIN_SAMPLES
-        self._antenna = _Antenna(network, port, keys.SERVER, timeout_s)
+        self._antenna = _Antenna(network, port, keys.SERVER, timeout_s, watch)
         self._cue, self._now = Cue(), 0
 
     def cue(self, cue: Cue) -> None:

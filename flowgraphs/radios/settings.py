@@ -95,4 +95,6 @@ class RadioSettings(Settings):
         """A radio's sample value for an amplitude of one square-root watt."""
         if not self.has_converters:
             return 1.0
-        return float(10 ** (-self.backoff_db / 20) / math.sqrt(largest_limit_w * waveform.occupancy))
+        return float(
+            10 ** (-self.backoff_db / 20) / math.sqrt(largest_limit_w * waveform.occupancy)
+        )

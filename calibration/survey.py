@@ -1,0 +1,79 @@
+"""What the server learns once, before the first round: noise, mean gains, and pilot powers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from airfl_core.arrays import Reals
+from calibration.sounder import Sounder
+from calibration.spoilt import persevere
+from flowgraphs.radios.interface import Cue
+
+PILOT_SNR = 100.0
+"""Pilots arrive at least this far above the noise, if their power limit allows."""
+
+_BLOCKS = 64  # of a fading channel: with eight paths, kappa is then known to 0.2 dB
+_STATIC_BLOCKS, _STATIC_SPREAD = 4, 0.02
+
+
+class Survey:
+    """Arrays are indexed by device, with NaN for one that has not been heard yet."""
+
+    def __init__(self, sounder: Sounder, limits_w: Reals, pilot_limit_w: float) -> None:
+        self._sounder, self._limits_w = sounder, limits_w
+        # On hardware, the largest limit is all that the DAC's back-off allows.
+        ceiling_w = limits_w.max() if sounder.settings.has_converters else np.inf
+        self.pilot_limit_w = float(min(pilot_limit_w, ceiling_w))
+        self.noise = np.nan
+        """sigma^2, in the receiver's units."""
+        self.kappa = np.full(len(limits_w), np.nan)
+        """The mean power received for a watt sent."""
+
+    @property
+    def snr(self) -> Reals:
+        return self._limits_w * self.kappa / self.noise
+
+    @property
+    def pilots_w(self) -> Reals:
+        """All pilots arrive equally strong, so that a near device does not drown a far one.
+
+        They are as strong as the weakest device's payload, so that CSI improves with the SNR.
+        """
+        target = np.fmax(np.fmin.reduce(self.snr), PILOT_SNR) * self.noise
+        return np.fmin(target / self.kappa, self.pilot_limit_w)
+
+    @property
+    def csi_error(self) -> Reals:
+        """The variance of the CSI, over mean |h|^2."""
+        return self._sounder.estimator.error(self.pilots_w * self.kappa / self.noise)
+
+    def include(self, devices: Sequence[int], events: list[str]) -> bool:
+        """Measure those of `devices` that are new. True if there were any."""
+        new = [device for device in devices if np.isnan(self.kappa[device])]
+        if not new:
+            return False
+        limit, gains = self._sounder.settings.max_rejections, []
+        try:
+            for block in range(_BLOCKS):
+                measure = lambda attempt, block=block: self._gains(new, Cue((0, block, attempt)))  # noqa: E731
+                gains.append(persevere(measure, limit, "The survey", events))
+                self.kappa[new] = np.mean(gains, axis=0)
+                spread = np.std(gains, axis=0) / self.kappa[new]
+                if len(gains) == _STATIC_BLOCKS and spread.max() < _STATIC_SPREAD:
+                    break
+        except BaseException:
+            self.kappa[new] = np.nan
+            raise
+        return True
+
+    def _gains(self, devices: list[int], cue: Cue) -> Reals:
+        sounder = self._sounder
+        if np.isnan(self.noise):
+            self.noise = float(sounder.noise(cue).mean())
+        powers_w = self.pilots_w
+        for device, arrival in sounder.align(devices, cue, powers_w).items():
+            if np.isnan(self.kappa[device]):
+                self.kappa[device] = arrival.power / powers_w[device]
+        csi, _ = sounder.sound(devices, cue, self.pilots_w)
+        sounder.check_alignment(csi)
+        return np.maximum(csi.gain - csi.error, csi.gain / 2)

@@ -1,0 +1,173 @@
+"""What the server and the devices say to each other.
+
+The server gives *orders*, each with a ticket that only grows. A device obeys an order once, and its
+*reply* bears the ticket. So a stale, repeated or overtaken message changes nothing.
+"""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from airfl_core.wire import ComplexArray, Count, Message, RealArray, Text
+from flowgraphs.radios.interface import Cue
+from flowgraphs.steering import Steering
+
+_Token = Annotated[str, Field(pattern=r"^[0-9a-f]{0,32}$")]
+_Level = Annotated[float, Field(ge=0)]
+
+
+def max_bytes(entries: int) -> int:
+    """The limit on one array, for a model of this many parameters and buffers."""
+    return 16 * entries + 2**24
+
+
+class Hello(Message):
+    """An idle device says this every second. It is how a device joins, and rejoins."""
+
+    device: Count
+    incarnation: _Token
+    """New with each start of the device's process."""
+    session: _Token
+    """Of the last `Welcome` that the device has made itself ready for."""
+    fingerprints: Annotated[dict[Text, Text], Field(max_length=16)]
+
+
+class Welcome(Message):
+    session: _Token
+    """New with each start of the server."""
+    uri: Text
+    """Of the device's radio, if it is emulated."""
+    air_port: Count
+
+
+class Refused(Message):
+    reason: Text
+
+
+class Ping(Message):
+    """Needs no answer: that it can be sent shows that the device is still connected."""
+
+
+class Stop(Message):
+    reason: Text = ""
+    """Empty if the run is complete."""
+
+
+class Order(Message):
+    ticket: Count = 0
+
+
+class Reply(Message):
+    ticket: Count = 0
+
+
+class Train(Order):
+    round: Annotated[Count, Field(ge=1)]
+    weights: RealArray
+    buffers: RealArray
+    run: _Token
+    memory_round: Count
+    """The last round that was committed with this device in it. This is the commit."""
+
+
+class Trained(Reply):
+    buffers: RealArray
+    update: RealArray | None = None
+    """x, under FedAvg alone, whose uplink is this link."""
+
+
+class Load(Order):
+    """A vector to send in place of an update."""
+
+    round: Count
+    vector: RealArray
+
+
+class Range(Order):
+    cue: Cue
+    power_w: _Level
+
+
+class Ranged(Reply):
+    start_sample: int
+
+
+class Sound(Order):
+    cue: Cue
+    steering: Steering
+    power_w: _Level
+
+
+class Invert(Order):
+    frame: Count
+    response: ComplexArray
+    kappa: Annotated[float, Field(gt=0)]
+    threshold: _Level
+
+
+class Offer(Reply):
+    sqrt_rho: Annotated[float, Field(gt=0)] | None
+    """The largest that the device's limits allow. None if it has nothing to send."""
+    gain: ComplexArray
+    """Weight times CSI on each subcarrier: under truncated inversion, the mask."""
+    cost: _Level
+    """The watts that it takes to arrive with unit power on every kept subcarrier."""
+
+
+class Transmit(Order):
+    cue: Cue
+    steering: Steering
+    sqrt_rho: _Level
+    check_amplitude: _Level
+
+
+class Sent(Reply):
+    power_w: _Level
+    papr: _Level
+    clipped: Count
+
+
+class Remember(Order):
+    """Work out and store the next memory. It counts only once a `Train` names its round."""
+
+    gains: ComplexArray | None
+    """With delivery feedback: g, (frames, segments)."""
+
+
+class Remembered(Reply):
+    memory_norm: _Level
+
+
+class Confess(Order):
+    """Asks what the device meant to send. Only the scoring sees the answer."""
+
+
+class Intended(Reply):
+    payload: ComplexArray
+    """After masking, (frames, symbols, subcarriers)."""
+    sent_energy: RealArray
+    """(frames, subcarriers)."""
+    offered_energy: _Level
+
+
+class Done(Reply):
+    pass
+
+
+class Faulted(Reply):
+    """The device's radio lost samples or was late. A new attempt may work."""
+
+    cause: Text
+
+
+class Failed(Reply):
+    """The device's last word."""
+
+    cause: Text
+    diverged: bool = False
+
+
+TO_DEVICE = (
+    Welcome, Refused, Ping, Stop, Train, Load, Range, Sound, Invert, Transmit, Remember, Confess,
+)  # fmt: skip
+TO_SERVER = (Hello, Trained, Ranged, Offer, Sent, Remembered, Intended, Done, Faulted, Failed)

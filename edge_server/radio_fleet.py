@@ -1,0 +1,172 @@
+"""The fleet behind radios: device processes on the control link, and the uplink between them."""
+
+import secrets
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from airfl_core.arrays import Array
+from airfl_core.errors import InputError, RunError
+from airfl_core.units import to_db
+from calibration.spoilt import Spoilt
+from edge_server import messages as say
+from edge_server import scoring
+from edge_server.roster import DeviceLost, Roster
+from edge_server.settings import Setup
+from edge_server.uplink import Sum, Uplink
+from fl.fleet import ModelState, Observations, Received
+
+
+class RadioFleet:
+    """A `fl.fleet.Fleet`. FedAvg has no `uplink`: its updates come over the control link.
+
+    A commit has two phases. Before `sum` returns, every device has stored its next memory. `commit`
+    then only notes the round, and each device learns of it with its next order to train. So a
+    crash at any moment leaves a checkpoint whose memories all exist.
+    """
+
+    checkpoint_interval_s = 0.0
+
+    def __init__(
+        self,
+        setup: Setup,
+        roster: Roster,
+        uplink: Uplink | None,
+        record: Callable[[Sum], None] = lambda result: None,
+    ) -> None:
+        self._setup, self._roster, self._uplink, self._record = setup, roster, uplink, record
+        self._run = secrets.token_hex(8)
+        self._memory_rounds = np.zeros(setup.learning.devices, np.int64)
+        self._round = 0
+        self._model = ModelState(np.zeros(0), np.zeros(0))
+        self._chosen: list[int] = []
+        self._left_out: set[int] = set()
+        self._trained: dict[int, say.Trained] = {}
+        self._seen = Observations()
+
+    def train(self, round_number: int, model: ModelState, chosen: Sequence[int]) -> None:
+        self._round, self._model, self._chosen = round_number, model, list(chosen)
+        self._left_out, self._seen = set(), Observations()
+        self._train_those_present()
+
+    def sum(self) -> Received:
+        if not self._trained:
+            self._roster.events.append(f"Round {self._round} was skipped: no chosen device came.")
+            return Received(np.zeros_like(self._model.weights), self._model.buffers, 1)
+        try:
+            total = self._sum()
+        except (DeviceLost, Spoilt) as error:
+            self._go_on_without(error)
+            self._train_those_present()
+            return self.sum()
+        buffers = np.mean([reply.buffers for reply in self._trained.values()], axis=0, dtype=float)
+        return Received(total, buffers.astype(np.float32), len(self._trained))
+
+    def commit(self) -> Observations:
+        self._memory_rounds[list(self._trained)] = self._round
+        absent = np.zeros(len(self._memory_rounds), bool)
+        absent[[device for device in self._chosen if device not in self._trained]] = True
+        self._seen.arrays["absent"] = absent
+        self._seen.events, self._roster.events[:] = list(self._roster.events), []
+        return self._seen
+
+    def snapshot(self) -> dict[str, Array]:
+        state: dict[str, Array] = {
+            "run": np.frombuffer(bytes.fromhex(self._run), np.uint8),
+            "memory_rounds": self._memory_rounds.copy(),
+        }
+        return state | (self._uplink.snapshot() if self._uplink else {})
+
+    def restore(self, snapshot: Mapping[str, Array]) -> None:
+        if np.shape(snapshot.get("memory_rounds", ())) != self._memory_rounds.shape:
+            raise InputError(
+                "The checkpoint is not of this fleet. Resume with the experiment that wrote it, "
+                "or start a new run."
+            )
+        self._run = snapshot["run"].tobytes().hex()
+        self._memory_rounds = snapshot["memory_rounds"].copy()
+        if self._uplink:
+            self._uplink.restore(snapshot)
+
+    def summary(self) -> dict[str, Any]:
+        if self._uplink is None or np.isnan(self._uplink.survey.noise):
+            return {}
+        survey = self._uplink.survey
+        arrays = {
+            "thresholds": self._uplink.thresholds,
+            "snr_db": to_db(survey.snr),
+            "pilot_w": np.where(np.isnan(survey.kappa), np.nan, survey.pilots_w),
+        }
+        lists = {k: [None if np.isnan(x) else float(x) for x in v] for k, v in arrays.items()}
+        return lists | {"noise_db": float(to_db(survey.noise))}
+
+    def _train_those_present(self) -> None:
+        while True:
+            present = self._roster.muster()
+            reliable = [device for device in present if device not in self._left_out]
+            try:
+                return self._train(reliable if len(reliable) >= self._roster.quorum else present)
+            except (DeviceLost, Spoilt) as error:
+                self._go_on_without(error)
+
+    def _go_on_without(self, error: DeviceLost | Spoilt) -> None:
+        """A device gets one chance in each round, unless the run cannot do without it."""
+        roster = self._roster
+        if isinstance(error, Spoilt):
+            if not error.devices or roster.spare < len(error.devices):
+                raise error
+            roster.leave_out(error.devices, error.cause[0].lower() + error.cause[1:])
+        if self._left_out.issuperset(error.devices):
+            twice = f"That is the second time in round {self._round}. Mend it, then use --resume."
+            raise RunError(f"{error} {twice}")
+        self._left_out.update(error.devices)
+
+    def _train(self, present: list[int]) -> None:
+        if self._uplink:
+            self._uplink.prepare(present)
+        began, (weights, buffers) = time.perf_counter(), self._model
+        orders = {
+            device: say.Train(
+                round=self._round,
+                weights=weights,
+                buffers=buffers,
+                run=self._run,
+                memory_round=self._memory_rounds[device],
+            )
+            for device in self._chosen
+            if device in present
+        }
+
+        def fits(reply: say.Trained) -> bool:
+            shape = () if self._uplink else weights.shape
+            return reply.buffers.shape == buffers.shape and np.shape(reply.update) == shape
+
+        self._trained = self._roster.ask(orders, say.Trained, fits)
+        self._seen.scalars["train_s"] = time.perf_counter() - began
+
+    def _sum(self) -> Array:
+        uplink, devices = self._uplink, list(self._trained)
+        if uplink is None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return sum((reply.update for reply in self._trained.values()), np.float32(0))
+        uplink.seconds.clear()
+        result = uplink.sum(self._round, devices)
+        with uplink.timing("commit_s"):
+            norms = self._remember(result)
+            seen = scoring.observe(uplink, result)
+            self._record(result)
+        self._seen.scalars |= seen.scalars | uplink.seconds | {"memory_norm": float(norms.mean())}
+        self._seen.arrays |= seen.arrays | {"memory_norm": scoring.spread(norms, devices, uplink)}
+        return result.estimate
+
+    def _remember(self, result: Sum) -> Array:
+        gains = np.stack([frame.delivery.segment_gains for frame in result.frames], axis=1)
+        feedback = self._setup.learning.delivery_feedback
+        orders = {
+            device: say.Remember(gains=row if feedback else None)
+            for device, row in zip(result.devices, gains.astype(np.complex64), strict=True)
+        }
+        replies = self._roster.ask(orders, say.Remembered)
+        return np.array([reply.memory_norm for reply in replies.values()])

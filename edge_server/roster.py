@@ -1,0 +1,216 @@
+"""Which devices are present, and the one way in which the server asks them anything."""
+
+import itertools
+import logging
+import secrets
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+from airfl_core.errors import RunError
+from airfl_core.transport import Listener
+from calibration.spoilt import Spoilt, name_devices
+from edge_server import messages as say
+from edge_server.settings import Setup
+from fl.errors import Diverged
+from flowgraphs.radios.backends import Addresses
+
+log = logging.getLogger("airfl")
+R = TypeVar("R", bound=say.Reply)
+
+_POLL_S = 0.1
+
+
+class DeviceLost(RunError):
+    """A device was left out in the middle of a step, so the step must be done again."""
+
+    def __init__(self, devices: list[int], cause: str) -> None:
+        super().__init__(cause)
+        self.devices = devices
+
+
+class _Seat(NamedTuple):
+    peer: bytes
+    incarnation: str
+
+
+class Roster:
+    """`watch` is called whenever the server waits, and may end the wait by raising."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        listener: Listener,
+        fingerprints: Mapping[str, str],
+        addresses: Addresses,
+        watch: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._listener, self._network, self._watch = listener, setup.network, watch
+        self._fingerprints, self._addresses = fingerprints, addresses
+        self._devices = setup.learning.devices
+        self.quorum = setup.learning.min_devices or self._devices
+        self._session = secrets.token_hex(8)
+        self._tickets = itertools.count(1)
+        self._seats: dict[int, _Seat] = {}
+        self._incarnations: dict[int, str] = {}
+        self._restarted: set[int] = set()
+        self._last_loss = ""
+        self._guests: set[bytes] = set()
+        self.events: list[str] = []
+
+    @property
+    def spare(self) -> int:
+        """How many of those present the run could do without."""
+        return len(self._seats) - self.quorum
+
+    def muster(self) -> list[int]:
+        """The devices that are present, after waiting for enough of them.
+
+        At the start, all are given `timeout_s` to come, even if fewer would do.
+        """
+        network, began = self._network, time.monotonic()
+        grace_s = 0 if self._last_loss or self._incarnations else network.timeout_s
+        patience_s = network.join_timeout_s
+        if self._last_loss:
+            patience_s = min(patience_s, network.timeout_s)
+        while len(self._seats) < self._devices and self._hear(0):
+            if time.monotonic() > began + _POLL_S:
+                break
+        while len(self._seats) < self._devices:
+            waited_s = time.monotonic() - began
+            if len(self._seats) >= self.quorum and waited_s >= grace_s:
+                break
+            if len(self._seats) < self.quorum and waited_s > patience_s:
+                raise self._too_few(patience_s)
+            self._hear(_POLL_S)
+        return sorted(self._seats)
+
+    def take_restarted(self) -> list[int]:
+        """Those whose process, and so whose radio's count, is new since the last call."""
+        restarted, self._restarted = sorted(self._restarted), set()
+        return restarted
+
+    def ask(
+        self,
+        orders: Mapping[int, say.Order],
+        kind: type[R],
+        fits: Callable[[R], bool] = lambda reply: True,
+    ) -> dict[int, R]:
+        """Give each device its order, and return the replies in the same sequence.
+
+        Raises `DeviceLost` if any is gone or silent, and `Spoilt` if a radio reports a fault.
+        """
+        ticket, waiting = next(self._tickets), {}
+        for device, order in orders.items():
+            if seat := self._seats.get(device):
+                self._listener.send(seat.peer, order.model_copy(update={"ticket": ticket}))
+                waiting[device] = seat
+        replies = self._collect(ticket, waiting, kind, fits)
+        if lost := [device for device in orders if device not in replies]:
+            raise DeviceLost(lost, self._last_loss)
+        faults = {k: reply.cause for k, reply in replies.items() if isinstance(reply, say.Faulted)}
+        if faults:
+            device, cause = min(faults.items())
+            raise Spoilt.by_radio(f"device {device}: {cause}", sorted(faults))
+        return {device: reply for device in orders if isinstance(reply := replies[device], kind)}
+
+    def leave_out(self, devices: Iterable[int], cause: str) -> None:
+        for device in devices:
+            if self._seats.pop(device, None):
+                self._last_loss = f"Device {device} was left out: {cause.rstrip('.')}."
+                self.events.append(self._last_loss)
+
+    def dismiss(self, reason: str) -> None:
+        for peer in self._guests:
+            self._listener.send(peer, say.Stop(reason=reason[:4000]))
+
+    def _collect(
+        self, ticket: int, waiting: dict[int, _Seat], kind: type[R], fits: Callable[[R], bool]
+    ) -> dict[int, say.Reply]:
+        replies: dict[int, say.Reply] = {}
+        by_peer = {seat.peer: device for device, seat in waiting.items()}
+        deadline = time.monotonic() + self._network.timeout_s
+        next_roll_call = time.monotonic() + _POLL_S
+        while waiting:
+            peer, reply = self._hear(_POLL_S) or (b"", None)
+            device = by_peer.get(peer, -1)
+            if device in waiting and isinstance(reply, say.Reply) and reply.ticket == ticket:
+                if isinstance(reply, say.Failed):
+                    if reply.diverged:
+                        raise Diverged(reply.cause)
+                    self.leave_out([device], reply.cause)
+                    del waiting[device]
+                elif isinstance(reply, say.Faulted) or (isinstance(reply, kind) and fits(reply)):
+                    replies[device] = reply
+                    del waiting[device]
+            elif reply is None or time.monotonic() > next_roll_call:
+                next_roll_call = time.monotonic() + 10 * _POLL_S
+                self._roll_call(waiting, overdue=time.monotonic() > deadline)
+        return replies
+
+    def _roll_call(self, waiting: dict[int, _Seat], overdue: bool) -> None:
+        for device, seat in list(waiting.items()):
+            if self._seats.get(device) != seat:
+                pass  # it has been replaced by its own restart
+            elif not self._listener.send(seat.peer, say.Ping()):
+                self.leave_out([device], "its connection closed")
+            elif overdue:
+                self.leave_out([device], f"it did not answer within {self._network.timeout_s:g} s")
+            else:
+                continue
+            del waiting[device]
+
+    def _hear(self, timeout_s: float) -> tuple[bytes, say.Message] | None:
+        heard = self._listener.receive(timeout_s)
+        if heard and isinstance(heard[1], say.Hello):
+            self._greet(heard[0], heard[1])
+        if not heard or isinstance(heard[1], say.Hello):
+            self._watch()
+        return heard
+
+    def _greet(self, peer: bytes, hello: say.Hello) -> None:
+        device = hello.device
+        if objection := self._objection(peer, hello):
+            log.warning("Refused a device. %s", objection)
+            self._listener.send(peer, say.Refused(reason=objection))
+            return
+        uris, air_port = self._addresses.device_uris, self._addresses.air_port
+        welcome = say.Welcome(
+            session=self._session, uri=uris[device] if uris else "", air_port=air_port
+        )
+        self._listener.send(peer, welcome)
+        self._guests.add(peer)
+        if device in self._seats and self._seats[device].incarnation != hello.incarnation:
+            self.leave_out([device], "it restarted")
+        if hello.session != self._session:
+            return
+        if device in self._incarnations and device not in self._seats:
+            self.events.append(f"Device {device} rejoined.")
+        if self._incarnations.get(device) != hello.incarnation:
+            self._restarted.add(device)
+        self._incarnations[device] = hello.incarnation
+        self._seats[device] = _Seat(peer, hello.incarnation)
+
+    def _objection(self, peer: bytes, hello: say.Hello) -> str:
+        device, ours = hello.device, self._fingerprints
+        if differing := [name for name in ours if hello.fingerprints.get(name) != ours[name]]:
+            return (
+                f"Device {device} differs from the server in its {differing[0]}. "
+                "Give every host the same experiment file, data and plug-ins."
+            )
+        if device >= self._devices:
+            return f"There is no device {device}. Give an --id from 0 to {self._devices - 1}."
+        seat = self._seats.get(device)
+        is_another = seat and seat.peer != peer and seat.incarnation != hello.incarnation
+        if seat and is_another and self._listener.send(seat.peer, say.Ping()):
+            return f"Device {device} is already connected. Give each device its own --id."
+        return ""
+
+    def _too_few(self, waited_s: float) -> RunError:
+        missing: Sequence[int] = [k for k in range(self._devices) if k not in self._seats]
+        cause = self._last_loss or "Check network.host and network.port on each of them."
+        return RunError(
+            f"The run needs {self.quorum} of {self._devices} devices, and waited {waited_s:g} s "
+            f"for {name_devices(missing)}. {cause} Start them again (a run: with --resume), raise "
+            "network.timeout_s, or lower learning.min_devices."
+        )

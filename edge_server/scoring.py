@@ -1,0 +1,148 @@
+"""How good a sum was, and why. Nothing here flows back into the model."""
+
+import math
+
+import numpy as np
+
+from airfl_core.arrays import Array, Complexes, Reals
+from airfl_core.units import to_db
+from calibration.csi import mean_delay_samples
+from edge_server import messages as say
+from edge_server.uplink import Sum, Uplink
+from fl.fleet import Observations
+
+_SAMPLE_ENTRIES = 256
+_SPECTRUM_BLOCKS = 64
+
+
+def observe(uplink: Uplink, result: Sum) -> Observations:
+    seen = Observations(_costs(uplink, result))
+    frames, first = result.frames, result.frames[0]
+    per_device = _per_device(uplink, result)
+    seen.arrays = {name: spread(rows, result.devices, uplink) for name, rows in per_device.items()}
+    step = max(1, len(result.estimate) // _SAMPLE_ENTRIES)
+    seen.arrays["received_sample"] = result.estimate[::step][:_SAMPLE_ENTRIES]
+    seen.arrays["spectrum_db"] = _spectrum_db(first.burst.samples, uplink.setup.waveform.fft_size)
+    seen.scalars |= {
+        "sent_share": float(per_device["sent_share"].mean()),
+        "rejected": sum(frame.attempts - 1 for frame in frames),
+        "sqrt_rho": min((frame.sqrt_rho for frame in frames if frame.sqrt_rho), default=math.nan),
+        "incoherence": float(np.mean([frame.delivery.incoherence for frame in frames])),
+    }
+    if uplink.setup.record.score:
+        confessions = _confessions(uplink, result)
+        payload = confessions[0].payload.copy()
+        for confession in confessions[1:]:
+            payload += confession.payload
+        intended = result.layout.unpack(payload, result.round)
+        seen.arrays["intended_sample"] = intended[::step][:_SAMPLE_ENTRIES]
+        seen.scalars |= _errors(uplink, result, intended, confessions)
+    return seen
+
+
+def spread(rows: Array, devices: list[int], uplink: Uplink) -> Array:
+    """A row for each of the K devices: NaN, or False, for those that took no part."""
+    shape = (uplink.setup.learning.devices, *rows.shape[1:])
+    dtype = {"b": bool, "c": np.complex64}.get(rows.dtype.kind, np.float32)
+    full = np.full(shape, False if dtype is bool else np.nan, dtype)
+    full[devices] = rows
+    return full
+
+
+def _confessions(uplink: Uplink, result: Sum) -> list[say.Intended]:
+    layout = result.layout
+    shape = (layout.frames, layout.payload_symbols, layout.waveform.subcarriers)
+
+    def fits(reply: say.Intended) -> bool:
+        return reply.payload.shape == shape and reply.sent_energy.shape == shape[::2]
+
+    orders = dict.fromkeys(result.devices, say.Confess())
+    return list(uplink.roster.ask(orders, say.Intended, fits).values())
+
+
+def _errors(
+    uplink: Uplink, result: Sum, intended: Reals, confessions: list[say.Intended]
+) -> dict[str, float]:
+    """The NMSE, beside what the noise, the CSI's variance and the check pilots predict."""
+    layout = result.layout
+    sent = np.stack([confession.sent_energy for confession in confessions], axis=1)
+    share = layout.waveform.entries_per_cell / 2  # of a complex error, what lands on entries
+    noise = csi = phase = 0.0
+    for frame, energy in zip(result.frames, sent, strict=True):
+        if frame.sqrt_rho:
+            noise += layout.entries / layout.frames * uplink.survey.noise / (2 * frame.sqrt_rho**2)
+        power = np.maximum(np.abs(frame.csi.response) ** 2, 1e-300)
+        csi += share * np.sum(energy * frame.csi.error[:, None] / power)
+        slip = 1 - frame.delivery.gains
+        slip_power = np.mean(np.abs(slip if share == 1 else slip.real) ** 2, axis=1)
+        phase += energy.sum(axis=1) @ (slip_power - share * frame.delivery.error)
+    phase = max(phase, 0.0)
+    offered = sum(confession.offered_energy for confession in confessions)
+    parts = {
+        "nmse_db": _energy(result.estimate - intended),
+        "predicted_nmse_db": noise + csi + phase,
+        "noise_nmse_db": noise,
+        "csi_nmse_db": csi,
+        "phase_nmse_db": phase,
+    }
+    signal = _energy(intended)
+    scores = {name: _level_db(error, signal) for name, error in parts.items()}
+    return scores | {"truncation_db": _level_db(offered * (1 - 1e-6) - sent.sum(), offered)}
+
+
+def _per_device(uplink: Uplink, result: Sum) -> dict[str, Array]:
+    frames, first, devices = result.frames, result.frames[0], result.devices
+    waveform, survey = uplink.setup.waveform, uplink.survey
+    reports = np.array([[(s.power_w, s.papr, s.clipped) for s in f.sent] for f in frames])
+    gain = np.mean([frame.csi.gain for frame in frames], axis=0)
+    clocks = uplink.sounder.clocks
+    return {
+        "csi": first.csi.response / np.sqrt(survey.kappa[devices])[:, None],
+        "mask": first.gain != 0,
+        "sent_share": np.mean([frame.gain != 0 for frame in frames], axis=(0, 2)),
+        "power_w": reports[..., 0].mean(axis=0),
+        "papr_db": to_db(
+            np.where(reports[..., 1].any(axis=0), reports[..., 1].max(axis=0), np.nan)
+        ),
+        "clipped": reports[..., 2].sum(axis=0),
+        "snr_db": to_db(gain * uplink.setup.limits_w[devices] / survey.noise),
+        "timing_samples": mean_delay_samples(waveform, first.csi.response) - waveform.prefix / 2,
+        "cfo_hz": np.array([clocks[device].cfo_hz for device in devices]),
+        "gain": np.mean([frame.delivery.gains for frame in frames], axis=(0, 2)),
+    }
+
+
+def _costs(uplink: Uplink, result: Sum) -> dict[str, float]:
+    """Airtime counts every attempt's bursts, and not the waits between them."""
+    layout, waveform = result.layout, uplink.setup.waveform
+    symbol_s = waveform.symbol_samples / waveform.sample_rate_hz
+    sounding, checks = uplink.sounder.estimator.codes.symbols, layout.check_rows.size
+    pilots_w = uplink.survey.pilots_w[result.devices].sum()
+    watt_symbols = sum(
+        frame.attempts * (sounding * pilots_w + checks * frame.check_w.sum())
+        for frame in result.frames
+    )
+    attempts = sum(frame.attempts for frame in result.frames)
+    return {
+        "frames": layout.frames,
+        "airtime_s": attempts * (sounding + layout.burst_symbols) * symbol_s,
+        "pilot_share": (sounding + checks) / (sounding + layout.burst_symbols),
+        "pilot_energy_j": float(watt_symbols * waveform.subcarriers * symbol_s),
+    }
+
+
+def _spectrum_db(samples: Complexes, size: int) -> Reals:
+    blocks = min(len(samples) // size, _SPECTRUM_BLOCKS)
+    window = np.hanning(size + 1)[:-1]
+    spectra = np.fft.fft(samples[: blocks * size].reshape(blocks, size) * window)
+    power = np.mean(np.abs(spectra) ** 2, axis=0) / np.sum(window**2)
+    return to_db(np.fft.fftshift(power)).astype(np.float32)
+
+
+def _energy(vector: Reals) -> float:
+    double = vector.astype(float)
+    return float(double @ double)
+
+
+def _level_db(power: float, reference: float) -> float:
+    return float(to_db(power / reference)) if power > 0 and reference > 0 else math.nan

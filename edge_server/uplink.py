@@ -1,0 +1,220 @@
+"""One over-the-air sum, from the server's side: sound, agree on rho, transmit, receive, check."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from airfl_core.arrays import Array, Complexes, Mask, Reals
+from calibration.csi import Csi
+from calibration.delivery import Delivery, DeliveryEstimator
+from calibration.sounder import Capture, Sounder
+from calibration.spoilt import Spoilt, persevere
+from calibration.survey import PILOT_SNR, Survey
+from edge_server import messages as say
+from edge_server.roster import Roster
+from edge_server.settings import Setup
+from edge_server.verdict import Judge
+from fl.thresholds import choose_thresholds
+from flowgraphs.layout import Layout
+from flowgraphs.radios.interface import Cue
+
+_THRESHOLD_OVER_CSI_ERROR = 10
+
+
+@dataclass(frozen=True)
+class Frame:
+    """An accepted frame. Rows follow the devices of its `Sum`."""
+
+    attempts: int
+    csi: Csi
+    gain: Complexes
+    """What each device meant to arrive with on each subcarrier: its mask."""
+    sqrt_rho: float
+    """Zero if nobody had anything to send."""
+    check_w: Reals
+    sent: list[say.Sent]
+    delivery: Delivery
+    sounding: Capture
+    burst: Capture
+
+
+@dataclass(frozen=True)
+class Sum:
+    round: int
+    devices: list[int]
+    layout: Layout
+    frames: list[Frame]
+    estimate: Reals
+    """y / sqrt(rho), from received samples alone."""
+
+    def mask(self) -> Mask:
+        """(devices, entries)."""
+        kept = np.stack([frame.gain != 0 for frame in self.frames], axis=1)
+        return np.array([self.layout.entry_mask(rows, self.round) for rows in kept])
+
+
+class Uplink:
+    """`gains` holds measured samples of each device's |h|^2, to use in place of Rayleigh's."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        roster: Roster,
+        sounder: Sounder,
+        entries: int,
+        feedback: bool,
+        gains: list[Reals] | None = None,
+    ) -> None:
+        devices = setup.learning.devices
+        self.setup, self.roster, self.sounder, self._gains = setup, roster, sounder, gains
+        self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
+        self.survey = Survey(sounder, setup.limits_w, setup.power.pilot_w)
+        self.judge = Judge(setup.radio, feedback, devices)
+        self.thresholds: Reals = np.full(devices, np.nan)
+        self.seconds: dict[str, float] = defaultdict(float)
+        """The wall time that each step has taken, for whoever clears it."""
+        self._measure_delivery = DeliveryEstimator(self.layout, devices)
+        self._limits_w = setup.limits_w
+
+    def prepare(self, devices: list[int]) -> None:
+        """Survey the devices that are new, and set every threshold from what was measured."""
+        setup, survey = self.setup, self.survey
+        if not self.sounder.radio.lossless:
+            self.sounder.void(self.roster.take_restarted())
+        survey.include(devices, self.roster.events)
+        if np.isnan(self.thresholds[devices]).any():
+            floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
+            self.thresholds = choose_thresholds(
+                setup.learning, setup.power, survey.snr, floor, self._gains
+            )
+
+    def sum(self, round_number: int, devices: list[int]) -> Sum:
+        """Each of the prepared `devices` holds a vector. A spoilt frame is sent again."""
+        layout, frames = self.layout, []
+        for index in range(layout.frames):
+            what = f"Round {round_number}" + f", frame {index}," * (layout.frames > 1)
+            attempt = partial(self._frame, devices, round_number, index)
+            frames += [
+                persevere(attempt, self.setup.radio.max_rejections, what, self.roster.events)
+            ]
+        self.judge.accept(devices, [frame.delivery for frame in frames])
+        with self.timing("receive_s"):
+            cells = [frame.burst.cells for frame in frames]
+            estimate = layout.estimate(cells, [frame.sqrt_rho for frame in frames], round_number)
+        return Sum(round_number, devices, layout, frames, estimate)
+
+    def sum_of(self, round_number: int, vectors: Sequence[Reals]) -> Sum:
+        """A sum with no learning: hand every device a vector, and have them all send."""
+        devices = self.roster.muster()
+        self.prepare(devices)
+        orders = {k: say.Load(round=round_number, vector=row) for k, row in enumerate(vectors)}
+        self.roster.ask(orders, say.Done)
+        return self.sum(round_number, list(orders))
+
+    def snapshot(self) -> dict[str, Array]:
+        """Radios must be measured afresh after a restart. Virtual time can simply go on."""
+        state = {"growth": self.judge.growth.copy()}
+        if self.sounder.radio.lossless:
+            state |= {"noise": np.array(self.survey.noise), "kappa": self.survey.kappa.copy()}
+            state |= self.sounder.snapshot()
+        return state
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        self.judge.growth = state["growth"].copy()
+        if self.sounder.radio.lossless:
+            self.survey.noise, self.survey.kappa = float(state["noise"]), state["kappa"].copy()
+            self.sounder.restore(state)
+
+    @contextmanager
+    def timing(self, step: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[step] += time.perf_counter() - began
+
+    def _frame(self, devices: list[int], round_number: int, index: int, attempt: int) -> Frame:
+        sounder, cue = self.sounder, Cue((round_number, index, attempt))
+        with self.timing("sound_s"):
+            pilots_w = self.survey.pilots_w
+            sounder.align(devices, cue, pilots_w)
+            csi, sounding = sounder.sound(devices, cue, pilots_w)
+            sounder.check_alignment(csi)
+        with self.timing("transmit_s"), sounder.voiding():
+            offers = self._collect_offers(csi, index)
+            sqrt_rho = min((offer.sqrt_rho for offer in offers if offer.sqrt_rho), default=0.0)
+            amplitudes = self._check_amplitudes(devices, offers, sqrt_rho)
+            start, sent = self._transmit(devices, Cue(cue.block, True), sqrt_rho, amplitudes)
+        with self.timing("receive_s"):
+            burst = sounder.capture(start, self.layout.burst_symbols)
+            gain = np.array([offer.gain for offer in offers])
+            expected = gain * amplitudes[:, None]
+            delivery = self._measure_delivery(burst.cells, devices, expected, self.survey.noise)
+            check_w = amplitudes**2 * [offer.cost for offer in offers]
+            frame = Frame(
+                attempt + 1, csi, gain, sqrt_rho, check_w, sent, delivery, sounding, burst
+            )
+            self._check(devices, frame)
+        return frame
+
+    def _collect_offers(self, csi: Csi, frame: int) -> list[say.Offer]:
+        """Feed back the CSI. Each device masks, and says how large a rho it can afford."""
+        kappa, thresholds = self.survey.kappa, self.thresholds
+        orders = {
+            k: say.Invert(frame=frame, response=row, kappa=kappa[k], threshold=thresholds[k])
+            for k, row in zip(csi.devices, csi.response.astype(np.complex64), strict=True)
+        }
+        shape = csi.response.shape[1:]
+        return list(self.roster.ask(orders, say.Offer, lambda o: o.gain.shape == shape).values())
+
+    def _check_amplitudes(
+        self, devices: list[int], offers: list[say.Offer], sqrt_rho: float
+    ) -> Reals:
+        """Check pilots go out as strong as the payload, so that an amplifier treats both alike.
+
+        Where that is too weak to measure, they are raised, as far as the limit on pilots.
+        """
+        amplitudes = np.zeros(len(devices))
+        for row, (device, offer) in enumerate(zip(devices, offers, strict=True)):
+            if offer.cost:
+                payload_w = self._limits_w[device] * (sqrt_rho / (offer.sqrt_rho or math.inf)) ** 2
+                clear_w = min(PILOT_SNR * self.survey.noise * offer.cost, self.survey.pilot_limit_w)
+                amplitudes[row] = math.sqrt(max(payload_w, clear_w) / offer.cost)
+        return amplitudes
+
+    def _transmit(
+        self, devices: list[int], cue: Cue, sqrt_rho: float, amplitudes: Reals
+    ) -> tuple[int, list[say.Sent]]:
+        self.sounder.radio.cue(cue)
+        start = self.sounder.book(self.layout.burst_symbols)
+        steerings = self.sounder.steer(devices, start)
+        orders = {
+            k: say.Transmit(
+                cue=cue, steering=steerings[k], sqrt_rho=sqrt_rho, check_amplitude=level
+            )
+            for k, level in zip(devices, amplitudes, strict=True)
+        }
+        return start, list(self.roster.ask(orders, say.Sent).values())
+
+    def _check(self, devices: list[int], frame: Frame) -> None:
+        """The check pilots judge the frame, and tell the clocks how far each carrier turned."""
+        sounder, delivery = self.sounder, frame.delivery
+        if delivery.stray <= self.setup.radio.max_stray:
+            sounded = frame.sounding.start_sample + len(frame.sounding.samples) / 2
+            last_row = self.layout.check_rows[-1].mean() + 0.5
+            checked = frame.burst.start_sample + last_row * self.setup.waveform.symbol_samples
+            turns = np.where(delivery.error < 0.01, delivery.gains[:, -1], 0)
+            sounder.track(devices, turns, sounded, checked)
+        try:
+            self.judge.check(devices, delivery, frame.burst)
+        except Spoilt as spoilt:
+            if sounder.tracks and frame.attempts % 2 == 0:  # twice: the frequency is in doubt
+                sounder.void(spoilt.devices)
+            raise
+        self.roster.events += self.judge.remarks(devices, delivery)

@@ -1,0 +1,104 @@
+"""Whether a sum is fit to train on, judged from its check pilots alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from airfl_core.arrays import Reals
+from airfl_core.units import to_db
+from calibration.delivery import Delivery
+from calibration.sounder import Capture
+from calibration.spoilt import Spoilt, name_devices
+from flowgraphs.radios.settings import RadioSettings
+
+_MISSING_GAIN = 0.3
+_ASTRAY = 0.5  # |1 - g|^2 from which a device is named
+_MAX_GROWTH = 100.0
+_FULL_SCALE, _MAX_CLIPPED_SHARE = 0.999, 1e-3
+
+
+class Judge:
+    """With delivery feedback a device remembers (1 - g) x, so a sum helps as long as |1 - g| < 1.
+
+    Without it every error stays in the model, and the limit is far tighter.
+    """
+
+    def __init__(self, radio: RadioSettings, feedback: bool, devices: int) -> None:
+        self._radio, self._feedback = radio, feedback
+        by_default = radio.has_converters or radio.is_free or feedback
+        self._rejects = by_default if radio.reject is None else radio.reject
+        self._max_incoherence = radio.max_incoherence or (0.9 if feedback else 0.1)
+        self.growth: Reals = np.ones(devices)
+        """By how much feedback may have multiplied the energy in each device's memory."""
+
+    def check(self, devices: list[int], delivery: Delivery, capture: Capture) -> None:
+        """Raise `Spoilt`, with the measured cause, for a frame that must be sent again."""
+        if not self._rejects:
+            return
+        peaks = np.abs(capture.samples.view(np.float32)) if self._radio.has_converters else 0
+        if (clipped := np.mean(peaks >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
+            raise Spoilt(f"the ADC clipped {clipped:.1%} of its samples", "Lower radio.rx_gain_db.")
+        # Noise in the measurement of g is no incoherence.
+        incoherence = np.maximum(delivery.incoherence - delivery.error, 0)
+        if delivery.stray > self._radio.max_stray:
+            raise Spoilt(
+                f"{to_db(delivery.stray):.0f} dB of the check pilots' power was stray: a burst out "
+                "of step, distortion or interference",
+                "Check the band and the clocks, or lower radio.tx_gain_db.",
+                _astray(devices, incoherence),
+            )
+        if incoherence.mean() > self._max_incoherence:
+            raise Spoilt(
+                f"its incoherence was {incoherence.mean():.2f}, above {self._max_incoherence:g}: "
+                f"{_describe(devices, delivery)}",
+                self._remedy(),
+                _astray(devices, incoherence),
+            )
+        growth = self.growth[devices] * incoherence
+        if self._feedback and growth.max() > _MAX_GROWTH:
+            culprit = devices[int(growth.argmax())]
+            cause = f"device {culprit} kept arriving out of phase, so its memory would blow up"
+            raise Spoilt(cause, self._remedy(), [culprit])
+
+    def accept(self, devices: list[int], deliveries: Sequence[Delivery]) -> None:
+        """Called once for a whole sum, since each entry is in just one of its frames."""
+        incoherence = np.mean([delivery.incoherence for delivery in deliveries], axis=0)
+        self.growth[devices] = np.maximum(1, self.growth[devices] * incoherence)
+
+    def remarks(self, devices: list[int], delivery: Delivery) -> list[str]:
+        """On hardware, a device that is far off in an accepted frame is worth a word."""
+        if not self._radio.has_converters:
+            return []
+        worst = np.abs(1 - delivery.gains).argmax(axis=1)
+        gains = delivery.gains[np.arange(len(devices)), worst]
+        fate = "Its memory keeps the rest" if self._feedback else "The rest is lost"
+        return [
+            f"Device {device} arrived with gain {abs(gain):.2f}, turned by "
+            f"{np.angle(gain, deg=True):.0f} degrees. {fate}."
+            for device, gain in zip(devices, gains, strict=True)
+            if abs(1 - gain) ** 2 > _ASTRAY
+        ]
+
+    def _remedy(self) -> str:
+        if self._radio.is_free and not self._radio.tracking:
+            return "Turn radio.tracking on, or share a reference clock."
+        if self._radio.is_free:
+            return "Lower radio.latency_s or waveform.carrier_hz, or share a reference clock."
+        if self._radio.is_real:
+            return "Check that every radio is locked to the reference, and that nothing moves."
+        return "Lower channel.phase_error_rad or channel.burst_loss."
+
+
+def _astray(devices: list[int], incoherence: Reals) -> list[int]:
+    return np.array(devices)[incoherence > _ASTRAY].tolist()
+
+
+def _describe(devices: list[int], delivery: Delivery) -> str:
+    missing = np.abs(delivery.gains).mean(axis=1) < _MISSING_GAIN
+    causes = []
+    if missing.any():
+        causes.append(f"nothing arrived from {name_devices(np.array(devices)[missing].tolist())}")
+    if not missing.all():
+        phase_rad = np.sqrt(np.mean(np.angle(delivery.gains[~missing]) ** 2))
+        causes.append(f"the phase moved by {phase_rad:.2f} rad rms between sounding and sum")
+    return ", and ".join(causes)

@@ -1,0 +1,138 @@
+"""Where each entry of a vector sits in the bursts of a round, and where the check pilots sit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from airfl_core.arrays import Array, Complexes, Mask, Reals
+from airfl_core.seeds import generator
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+_MAX_DRIFT_SAMPLES = 2  # of the prefix that a free clock may use up in one burst
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A vector as equal frames. Every node derives the same layout from the seed.
+
+    A frame's burst is ``check, segment, check, ..., segment, check``: a group of check pilots on
+    either side of each segment of payload. Payload arrays are (frames, symbols, subcarriers).
+    """
+
+    waveform: Waveform
+    seed: int
+    entries: int
+    """d."""
+    frames: int
+    segments: int
+    check_symbols: int
+    """In each group."""
+
+    @classmethod
+    def plan(
+        cls, waveform: Waveform, radio: RadioSettings, seed: int, entries: int, devices: int
+    ) -> Self:
+        longest = waveform.frame_symbols
+        if radio.is_free:
+            samples = _MAX_DRIFT_SAMPLES / (radio.max_offset_ppm * 1e-6)
+            if radio.tracking:
+                samples = min(samples, radio.tracking_interval_s * waveform.sample_rate_hz)
+            longest = min(longest, max(1, int(samples / waveform.symbol_samples)))
+        symbols = math.ceil(entries / (waveform.subcarriers * waveform.entries_per_cell))
+        frames = math.ceil(symbols / longest)
+        # A group holds a dozen cells for each unknown gain, and takes about 4% of the burst.
+        check_symbols = math.ceil(12 * max(devices, 8) / waveform.subcarriers)
+        segment_symbols = max(24 * check_symbols, 32 if radio.is_free else 128)
+        segments = math.ceil(symbols / frames / segment_symbols)
+        return cls(waveform, seed, entries, frames, segments, check_symbols)
+
+    @property
+    def payload_symbols(self) -> int:
+        """In each frame."""
+        per_symbol = self.waveform.subcarriers * self.waveform.entries_per_cell
+        return math.ceil(self.entries / (per_symbol * self.frames))
+
+    @property
+    def burst_symbols(self) -> int:
+        return self.payload_symbols + (self.segments + 1) * self.check_symbols
+
+    @cached_property
+    def segment_of_symbol(self) -> Array:
+        return np.arange(self.payload_symbols) * self.segments // self.payload_symbols
+
+    @cached_property
+    def payload_rows(self) -> Array:
+        """The burst's symbol for each symbol of payload."""
+        return np.arange(self.payload_symbols) + (self.segment_of_symbol + 1) * self.check_symbols
+
+    @cached_property
+    def check_rows(self) -> Array:
+        """The burst's symbols that hold check pilots: (groups, check_symbols)."""
+        rows = np.setdiff1d(np.arange(self.burst_symbols), self.payload_rows)
+        return rows.reshape(-1, self.check_symbols)
+
+    def pack(self, vector: Reals, round_number: int) -> Complexes:
+        """Pad, interleave, flip signs and pair up. `unpack` undoes it exactly."""
+        slots = np.zeros((self.frames, len(self._signs)), np.float32)
+        slots.reshape(-1)[: self.entries] = vector
+        if self.waveform.interleave:
+            slots = np.roll(slots, self._roll(round_number), axis=1).take(self._order, axis=1)
+        slots *= self._signs
+        cells = slots.view(np.complex64) if self._is_iq else slots.astype(np.complex64)
+        return cells.reshape(self.frames, self.payload_symbols, -1)
+
+    def unpack(self, payload: Complexes, round_number: int) -> Reals:
+        slots = payload.view(payload.real.dtype) if self._is_iq else payload.real
+        return self._in_order(slots.reshape(self.frames, -1) * self._signs, round_number)
+
+    def estimate(
+        self, bursts: Sequence[Complexes], sqrt_rhos: Sequence[float], round_number: int
+    ) -> Reals:
+        """y / sqrt(rho), from the cells of each frame's burst. A frame with rho = 0 was silent."""
+        payload = np.stack([cells[self.payload_rows] for cells in bursts])
+        payload *= np.array([1 / root if root else 0 for root in sqrt_rhos], np.float32)[
+            :, None, None
+        ]
+        return self.unpack(payload, round_number)
+
+    def entry_mask(self, kept: Mask, round_number: int) -> Mask:
+        """Which entries are sent, given the kept (frames, subcarriers)."""
+        of_symbol = np.repeat(kept, self.waveform.entries_per_cell, axis=1)
+        return self._in_order(np.tile(of_symbol, self.payload_symbols), round_number)
+
+    def _in_order(self, slots: Array, round_number: int) -> Array:
+        if self.waveform.interleave:
+            slots = np.roll(slots.take(self._inverse, axis=1), -self._roll(round_number), axis=1)
+        return slots.reshape(-1)[: self.entries]
+
+    def _roll(self, round_number: int) -> int:
+        """A fresh rotation before one fixed shuffle sends each entry to a fresh random cell.
+
+        That is all that the memory needs, and a tenth of the cost of a fresh shuffle.
+        """
+        return int(generator(self.seed, "interleaver", round_number).integers(len(self._signs)))
+
+    @property
+    def _is_iq(self) -> bool:
+        return self.waveform.packing == "iq"
+
+    @cached_property
+    def _signs(self) -> Reals:
+        """They keep the peak power of a structured vector near that of noise."""
+        slots = self.payload_symbols * self.waveform.subcarriers * self.waveform.entries_per_cell
+        return generator(self.seed, "signs").choice(np.array([-1, 1], np.float32), slots)
+
+    @cached_property
+    def _order(self) -> Array:
+        return generator(self.seed, "shuffle").permutation(len(self._signs))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        inverse = np.empty_like(self._order)
+        inverse[self._order] = np.arange(len(inverse))
+        return inverse

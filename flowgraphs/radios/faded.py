@@ -1,0 +1,51 @@
+"""Emulated fading in the transmitter, so that the paper's experiment can run over cables."""
+
+import numpy as np
+from gnuradio.filter import fir_filter_ccc
+
+from airfl_core.arrays import Complexes
+from airfl_core.seeds import generator
+from flowgraphs.fading import draw_taps
+from flowgraphs.pipeline import Pipeline, roomy
+from flowgraphs.radios.interface import Cue, TransmitRadio
+from flowgraphs.waveform import Waveform
+
+_ALIGNMENT = 64  # keeps VOLK's rounding the same from burst to burst
+
+
+class FadedTransmitter(TransmitRadio):
+    """Filters each burst with Rayleigh taps that are new for each block.
+
+    It stands behind the radio interface, so the device and the server learn the taps only from
+    pilots. They span a quarter of the prefix, which leaves room for the bench's own response.
+    """
+
+    def __init__(self, radio: TransmitRadio, waveform: Waveform, seed: int, device: int) -> None:
+        self.lossless = radio.lossless
+        self.full_scale = radio.full_scale / 2  # 6 dB of room for a strong draw
+        self._radio, self._seed, self._device = radio, seed, device
+        self._taps = max(1, waveform.prefix // 4)
+        self._filter = roomy(fir_filter_ccc(1, [0j] * self._taps))
+        self._pipeline = Pipeline(self._filter, [1], 1)
+        self.cue(Cue())
+
+    def cue(self, cue: Cue) -> None:
+        rng = generator(self._seed, "transmit fading", self._device, *cue.block)
+        self._filter.set_taps(draw_taps(rng, self._taps).tolist())
+        self._radio.cue(cue)
+
+    def earliest(self) -> int:
+        return self._radio.earliest()
+
+    def transmit(self, samples: Complexes, at: int) -> None:
+        count = len(samples) + self._taps - 1
+        padded = np.pad(samples, (0, self._taps - 1 + -count % _ALIGNMENT))
+        self._radio.transmit(self._pipeline([padded], len(padded))[:count], at)
+        self.clipped = self._radio.clipped
+
+    def check(self) -> None:
+        self._radio.check()
+
+    def close(self) -> None:
+        self._radio.close()
+        self._pipeline.close()
