@@ -107,7 +107,7 @@ def _read_mat(file: IO[bytes], path: Path, variable: str | None) -> Array:
 def _choose(names: Sequence[str], variable: str | None, path: Path) -> str:
     if variable is None and len(names) == 1:
         return names[0]
-    if variable not in names:
+    if variable is None or variable not in names:
         raise InputError(
             f"{path} holds {', '.join(names[:20]) or 'no arrays'}. Name the K x d one with "
             "--variable."

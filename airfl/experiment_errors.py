@@ -48,10 +48,11 @@ def explain_syntax(text: str, error: Exception) -> str:
     lines = text.rstrip().split("\n")
     found = re.search(r" \(at line (\d+), column \d+\)", str(error))
     number = min(int(found[1]), len(lines)) if found else len(lines)
-    line = lines[number - 1].strip()[:200]
+    line = lines[number - 1].strip(" \t")[:200]
     causes = {
         r"^[^=#]*=\s*[-+]?\d[\d.]*,\s*\d": _DECIMAL_COMMA,
         "^[^#]*[\u2018\u2019\u201c\u201d\u201e]": 'Use straight quotes, as in "ota".',
+        '^[^#"]*\xa0': "It has a no-break space. Type a plain one.",
         r'^[^=#]*=\s*"[^"]*\\': "Write a path with forward slashes, or in single quotes.",
         r"^[^=#]*=\s*(True|False|TRUE|FALSE)\b": "Write true and false in small letters.",
         r"^[^=#]*=\s*(?!true\b|false\b)[A-Za-z~/]": 'Put text in quotes, as in "ota".',
@@ -70,7 +71,7 @@ def _unknown(name: str, keys: Mapping[str, Key]) -> str:
 
     def likeness(key: str) -> float:
         """Mostly by the key's own name, since it may be right but in the wrong table."""
-        own = difflib.SequenceMatcher(None, *(n.lower().rpartition(".")[2] for n in (name, key)))
+        own = difflib.SequenceMatcher(None, name.lower().split(".")[-1], key.split(".")[-1])
         return own.ratio() + difflib.SequenceMatcher(None, name.lower(), key).ratio() / 2
 
     return f"Unknown key {name}. Did you mean {max(keys, key=likeness)}?"

@@ -4,6 +4,7 @@ import codecs
 import difflib
 import logging
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -89,6 +90,8 @@ def read_tables(path: Path) -> dict[str, Any]:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: {explain_syntax(text, error)}") from None
+    if not tables:
+        _log.warning("%s sets no key, so every one has its default.", path)
     if guessed and not repr(tables).isascii():
         _log.warning(
             "%s is not UTF-8, so its accents were read as Windows-1252. If a name comes out "
@@ -108,7 +111,10 @@ def _decode(data: bytes) -> tuple[str, bool]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     else:
         encoding = "utf-8"
-    try:
-        return data.decode(encoding).lstrip("\ufeff"), False
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+    errors = "surrogateescape" if encoding == "utf-8" else "replace"
+    text, strays = re.subn(
+        "[\udc80-\udcff]",  # the bytes that are no UTF-8
+        lambda stray: stray[0].encode(errors=errors).decode("cp1252", "replace"),
+        data.decode(encoding, errors),
+    )
+    return text.lstrip("\ufeff"), strays > 0

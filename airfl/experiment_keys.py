@@ -1,5 +1,6 @@
 """What each key means and takes, read from the settings classes, for messages and the manual."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from types import NoneType, UnionType
@@ -57,7 +58,8 @@ def _describe(kind: Any, constraints: list[Any]) -> str:
             last = "a list of them"
         return ", or ".join([*others, last])
     if origin is Literal:
-        return " or ".join(f'"{a}"' if isinstance(a, str) else str(a) for a in arguments)
+        *others, last = map(json.dumps, arguments)
+        return f"{', '.join(others)} or {last}" if others else last
     if origin is tuple:
         size = "" if arguments[-1] is ... else f" of {len(arguments)}"
         return f"a list{size}, each {_describe(arguments[0], [])}"
@@ -66,7 +68,7 @@ def _describe(kind: Any, constraints: list[Any]) -> str:
     if issubclass(kind, Settings):
         fields = [f"{name} ({key.takes})" for name, key in keys_of(kind).items()]
         return f"a table of {', '.join(fields)}"
-    return {bool: "true or false", str: "a name", Path: "a path"}[kind]
+    return {bool: "true or false", str: "text", Path: "a path"}[kind]
 
 
 def _bounds(constraints: list[Any]) -> str:

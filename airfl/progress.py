@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -72,7 +73,7 @@ def show_notices() -> Iterator[_Notices]:
 def describe_backend(experiment: Experiment) -> str:
     radio = experiment.radio
     if radio.backend == "fast":
-        return "the paper's equation (simulated)"
+        return "the paper's equation (emulated)"
     names = {"loopback": "GNU Radio loopback", "pluto": "Plutos", "usrp": "USRPs"}
     return (
         f"{names[radio.backend]} ({'real' if radio.is_real else 'emulated'}, {radio.clock} clock)"
@@ -114,10 +115,8 @@ class _Bar(_Lines):
         self._console, self._stack = console, stack
         self._latest: dict[str, float] = {}
         self._arrays: Mapping[str, Array] = {}
-        if experiment.radio.backend == "fast":
-            self._known = {"snr_db": to_db(experiment.snr())}
-        else:
-            self._known = {}
+        is_fast = experiment.radio.backend == "fast"  # where nothing measures the SNR
+        self._known = {"snr_db": to_db(experiment.snr())} if is_fast else {}
         self._bar = bars.Progress(
             bars.BarColumn(bar_width=18),
             bars.MofNCompleteColumn(),
@@ -181,4 +180,7 @@ def _scores(scalars: Mapping[str, float | None], nmse: str = "NMSE") -> str:
 
 
 def _say(text: str) -> None:
-    print(text, flush=True)
+    try:
+        print(text, flush=True)
+    except OSError:  # a closed pipe or a full log must not end hours on a bench
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

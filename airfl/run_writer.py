@@ -52,7 +52,7 @@ class RunWriter:
         with ExitStack() as undo:
             undo.callback(self._held.close)
             try:
-                if self._resume and (self.folder / EXPERIMENT).is_file():
+                if self._resume and self._holds_run():
                     self._lock()
                     self._read_earlier_run()
                 else:
@@ -129,8 +129,13 @@ class RunWriter:
                 f"its {CHECKPOINT} folder, or start a new run in another folder."
             )
 
+    def _holds_run(self) -> bool:
+        """A user's own folder may have an experiment.toml too."""
+        has_records = any((self.folder / name).exists() for name in (_LOCK, ROUNDS))
+        return has_records and (self.folder / EXPERIMENT).is_file()
+
     def _check_empty(self) -> None:
-        if (self.folder / EXPERIMENT).exists() and (self.folder / _LOCK).exists():
+        if self._holds_run():
             raise InputError(
                 f"{self.folder} already holds a run, and airfl never overwrites one. Choose "
                 "another --out, or add --resume to go on with it."

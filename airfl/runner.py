@@ -87,6 +87,11 @@ def _launch_and_train(
             with suppress(RunError):  # the rounds so far often show what went wrong
                 write_curves(writer.folder)
             raise
+        except MemoryError:
+            raise RunError(
+                "This host ran out of memory. Free some and use --resume, or lower "
+                "learning.devices or the model's size."
+            ) from None
         uplink = fleet.summary()
     write_results(writer.folder, task.parameters, model.state_dict(), uplink)
 

@@ -33,6 +33,7 @@ def aggregate(
     from airfl_core.errors import InputError
     from airfl_core.files import atomic, writing
 
+    source, out = source.expanduser(), out.expanduser()
     if out.exists():
         raise InputError(f"{out} exists, and airfl never overwrites. Choose another --out.")
     rows = checked_rows(read_rows(source, variable))

@@ -36,4 +36,4 @@ def device(
     from airfl.launcher import run_device
 
     with show_notices():
-        run_device(loaded, device_id, state)
+        run_device(loaded, device_id, state.expanduser())

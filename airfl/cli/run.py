@@ -30,7 +30,7 @@ def train_into(
         raise InputError("The fast backend has no devices to serve. Use `airfl run`.")
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run to go on with.")
-    out = out or _unused_folder(Path(source).stem)
+    out = out.expanduser() if out else _unused_folder(Path(source).stem)
     try:
         conduct(experiment, out, resume, show=True, local=local)
     except KeyboardInterrupt:

@@ -1,0 +1,17 @@
+"""What every test shares: one thread for each worker, and Hypothesis with no luck and no clock."""
+
+import os
+
+from hypothesis import HealthCheck, settings
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[_name] = "1"
+
+settings.register_profile(
+    "airfl",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("airfl")
