@@ -24,7 +24,7 @@ class Running(Message):
 
 
 class PacedReceiver(ReceiveRadio):
-    """A receiver on the bench. No sample takes the side channel, and `inner` knows nothing of it."""
+    """A receiver on the bench. No sample takes the side channel, which `inner` never sees."""
 
     def __init__(
         self, inner: ReceiveRadio, network: NetworkSettings, port: int, timeout_s: float

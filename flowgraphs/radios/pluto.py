@@ -87,8 +87,8 @@ class _Pluto(Radio):
         try:
             return _take_flag(getattr(connection.sdr, converter), flag)
         except OSError as error:
-            cause = describe(error)
-        self._restart(cause, asked_at)
+            cause = describe(error)  # its traceback would keep the old context open
+        return self._restart(cause, asked_at)
 
     def _restart(self, cause: str, away_since: float) -> NoReturn:
         self.close()

@@ -79,6 +79,7 @@ class TransmitStream(Stream):
         with self._changed:
             if self._hung:  # the DAC has moved on, and every later sample is late
                 self._end = max(self._end + 1, self._horizon - self.queue * self.samples)
+                self.flagged = True
             self._hung, self._active_at = False, time.monotonic()
             self._append(samples, len(data) // SAMPLE_BYTES)
             if self._is_full():

@@ -149,8 +149,11 @@ def test_a_time_out_is_final_and_names_who_stalled(backend):
         assert not isinstance(caught.value, RadioFault)
 
 
-def test_radios_may_be_closed_twice(radios):
-    ping(*radios)
-    for radio in radios:
-        assert radio.close() is None
-        assert radio.close() is None
+def test_radios_may_be_closed_twice_and_time_goes_on_without_a_transmitter(radios):
+    transmitter, receiver = radios
+    _, gain = ping(*radios)
+    transmitter.close()
+    transmitter.close()
+    assert level_db(receiver.receive(receiver.now(), 30_000) / gain) < level_db(burst()) - 28
+    receiver.close()
+    receiver.close()

@@ -5,13 +5,16 @@ import threading
 
 import numpy as np
 
+from airfl_core import keys
 from airfl_core.network import NetworkSettings
+from airfl_core.transport import Caller
 from airfl_core.units import to_db
 from flowgraphs.channel.air import Air
 from flowgraphs.channel.bench import Bench
 from flowgraphs.channel.scene import Link, Scene
 from flowgraphs.channel.settings import ChannelSettings
-from flowgraphs.radios.paced import PacedReceiver
+from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.paced import Pace, PacedReceiver, Running
 from flowgraphs.radios.pluto import PlutoReceiver, PlutoTransmitter
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
@@ -22,8 +25,8 @@ LIMIT_W = 1e-3
 CLEAN = {"dc_offset_db": -200.0, "iq_image_db": -200.0}
 
 
-def pluto_settings(**keys):
-    return RadioSettings(**{"backend": "pluto", "emulated": True, **keys})
+def pluto_settings(**changes):
+    return RadioSettings(**{"backend": "pluto", "emulated": True, **changes})
 
 
 def make_air(devices=1, snr_db=30.0, offset_ppm=0.0, seed=1, **channel):
@@ -57,13 +60,21 @@ class Rig(contextlib.ExitStack):
     def own(self, thing):
         return self.enter_context(contextlib.closing(thing))
 
-    def transmitter(self, device=0, waveform=WAVEFORM, **keys):
-        radio = self.radio.model_copy(update=keys)
+    def transmitter(self, device=0, waveform=WAVEFORM, **changes):
+        radio = self.radio.model_copy(update=changes)
         return self.own(PlutoTransmitter(self.bench.device_uris[device], waveform, radio, device))
 
-    def receiver(self, waveform=WAVEFORM, **keys):
-        inner = PlutoReceiver(self.bench.server_uri, waveform, self.radio.model_copy(update=keys))
+    def receiver(self, waveform=WAVEFORM, **changes):
+        inner = PlutoReceiver(
+            self.bench.server_uri, waveform, self.radio.model_copy(update=changes)
+        )
         return self.own(PacedReceiver(inner, NETWORK, self.bench.port, 60))
+
+    def let_run(self, samples):
+        """Let time run for a receiver that is not paced."""
+        link = self.own(Caller(NETWORK, [Running], 1000, keys.SERVER, self.bench.port))
+        link.send(Pace(cue=Cue(), unread=0, wanted=samples))
+        assert link.receive(60)
 
 
 def burst(count=1024, seed=0, rms=0.1):
