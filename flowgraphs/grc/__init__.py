@@ -1,0 +1,1 @@
+"""Blocks for GNU Radio Companion. This folder goes on ``GRC_BLOCKS_PATH``."""
