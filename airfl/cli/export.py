@@ -1,0 +1,18 @@
+"""``airfl export``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.", show_default=False)],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new .npz or .mat.")],
+) -> None:
+    """Write each round's CSI and masks, for NumPy or MATLAB."""
+    from airfl.csi_export import export_csi
+    from airfl.run_folder import Run
+
+    rounds, devices, subcarriers = export_csi(Run(run), out.expanduser())
+    print(f"Wrote {out}: {rounds:,} rounds x {devices} devices x {subcarriers} subcarriers.")
