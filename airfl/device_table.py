@@ -15,7 +15,7 @@ _COLUMNS = {
     "timing_samples": ("timing", "{:+.2f}"),
     "cfo_hz": ("CFO Hz", "{:+,.1f}"),
     "sent_share": ("sent", "{:.1%}"),
-    "memory_norm": ("memory", "{:.3g}"),
+    "memory_norm": ("memory", "{:.4f}"),
 }
 _STYLES = {"absent": "bold red", "clipping": "yellow", "sending": "green", "idle": "dim"}
 """The states, from the one that most needs to be seen."""

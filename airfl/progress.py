@@ -92,7 +92,7 @@ class _Lines(Progress):
     def update(self, number: int, observed: Observations) -> None:
         for event in observed.events:
             if not any(event in notice for notice in self._notices.recent):
-                _say(f"Round {number}: {event}")
+                _say(event if event.startswith("Round ") else f"Round {number}: {event}")
         self._notices.recent.clear()
         self._show(number, observed)
 
