@@ -1,0 +1,64 @@
+"""``airfl sweep``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from airfl.cli.options import ExperimentArgument, SetOption
+
+SeedsOption = Annotated[
+    str | None,
+    typer.Option(
+        "--seeds", metavar="N|LIST", help="How many seeds, as in 5, or which, as in 3,7,11."
+    ),
+]
+JobsOption = Annotated[
+    int | None,
+    typer.Option("--jobs", metavar="N", help="Cells that run at once. By default, fill the cores."),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+]
+
+
+def sweep(
+    experiment: ExperimentArgument,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="A new folder, or an earlier sweep's to add to.")
+    ],
+    grid: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=V1,V2",
+            help="A key and its values, as in power.threshold=0.1,0.5. May be repeated.",
+        ),
+    ] = None,
+    seeds: SeedsOption = None,
+    assignments: SetOption = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Run an experiment over a grid of keys and seeds."""
+    from airfl import sweeping
+    from airfl.experiment_file import parse_overrides
+    from airfl.sweeping.grid import parse_grid, parse_seeds
+    from airfl_core.errors import RunError
+
+    done = sweeping.sweep(
+        experiment,
+        out,
+        parse_grid(grid),
+        parse_overrides(assignments),
+        seeds=parse_seeds(seeds),
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+    )
+    print(f"Wrote results.csv, curves.csv and their plots in {out}.")
+    if failed := sum(row["status"] == "failed" for row in done.rows):
+        raise RunError(
+            f"{failed} of {len(done.rows)} cells failed, and results.csv says why. The same "
+            "command runs only those again."
+        )
