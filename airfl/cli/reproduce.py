@@ -1,0 +1,56 @@
+"""``airfl reproduce``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from airfl.cli.options import SetOption
+from airfl.cli.sweep import JobsOption, SchedulerOption, SeedsOption
+
+
+def reproduce(
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="A new folder, or an earlier one to go on with.")
+    ],
+    seeds: SeedsOption = None,
+    quick: Annotated[
+        bool,
+        typer.Option("--quick", help="Fewer rounds, seeds and SNRs, on the bundled MNIST sample."),
+    ] = False,
+    backend: Annotated[
+        str,
+        typer.Option(
+            metavar="fast|loopback", help="loopback makes the first figure through GNU Radio."
+        ),
+    ] = "fast",
+    assignments: SetOption = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Make the paper's figures, and check its claims."""
+    from airfl import reproduction
+    from airfl.experiment_file import parse_overrides
+    from airfl.sweeping.grid import parse_seeds
+
+    claims = reproduction.reproduce(
+        out,
+        parse_overrides(assignments),
+        seeds=parse_seeds(seeds),
+        quick=quick,
+        backend=backend.lower(),
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+    )
+    for setting in dict.fromkeys(claim.setting for claim in claims):
+        print(f"\n{setting}")
+        for claim in claims:
+            if claim.setting == setting:
+                print(f"  {claim.verdict:<13}  {claim.statement}: {claim.evidence}")
+    print("\nFigures compare final training losses; with several seeds, ± is the 95% interval.")
+    if quick:
+        print("This was the quick version: its verdicts are not those of the paper's experiment.")
+    if assignments:
+        print(f"Set on the command line: {' '.join(assignments)}")
+    print(f"The figures and tables are in {out}.")
