@@ -86,9 +86,9 @@ class Children:
         process = self._process
         try:
             assert process.stdin is not None
+            process.terminate()
             with suppress(OSError):
                 process.stdin.close()
-            process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(3 * GRACE_S)
             deadline = time.monotonic() + GRACE_S  # for orphans, if the fork server was killed

@@ -19,6 +19,7 @@ from airfl_core.errors import AirflError, InputError
 from airfl_core.transport import Listener
 from calibration.sounder import Sounder
 from edge_server import messages as say
+from edge_server.captures import record_round
 from edge_server.radio_fleet import RadioFleet
 from edge_server.roster import Roster
 from edge_server.transmitters import RemoteTransmitters
@@ -70,7 +71,7 @@ class Launcher:
         if not self._on_air:
             return RadioFleet(setup, roster, None)
         uplink = self._uplink(roster, task.parameters, bool(setup.learning.delivery_feedback))
-        return RadioFleet(setup, roster, uplink, partial(_record, folder, setup))
+        return RadioFleet(setup, roster, uplink, partial(record_round, folder, setup))
 
     def uplink(self, entries: int) -> Uplink:
         """For sums of vectors of this length. Nothing is remembered, so there is no feedback."""
@@ -144,7 +145,3 @@ def _measured_gains(experiment: Experiment) -> list[Reals] | None:
     from calibration.file import load_calibration
 
     return list(load_calibration(experiment.radio.calibration).gains)
-
-
-def _record(folder, setup, result):
-    pass

@@ -79,8 +79,8 @@ def _launch_and_train(
         model = GlobalModel(task)
         if writer.checkpoint is not None:
             _restore_model(task, model, writer.checkpoint)
-        writer.claim()
         fleet = launcher.fleet(task, writer.folder) if launcher else _fast_fleet(experiment, task)
+        writer.claim()
         try:
             _train(task, model, fleet, writer, progress)
         except RunError:

@@ -62,9 +62,15 @@ def save_archive(
 ) -> None:
     """An ordinary ``.npz``, with a JSON header as its array ``header``."""
     encoded = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    members: dict[str, Any] = {"header": encoded, **arrays}
-    with atomic(path, durable) as file:
-        np.savez(file, **members)
+    save_arrays(path, {"header": encoded, **arrays}, durable)
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Array], durable: bool = False) -> None:
+    """`numpy.savez`, but atomic, and without the traceback that it leaves on a full disk."""
+    with atomic(path, durable) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
 
 
 def load_archive(path: Path, newest: int, remedy: str) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -75,7 +81,7 @@ def load_archive(path: Path, newest: int, remedy: str) -> tuple[dict[str, Any], 
         header = dict(json.loads(arrays.pop("header").tobytes()))
     except FileNotFoundError:
         raise InputError(f"{path} is missing. {remedy}") from None
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # zipfile, zlib and NumPy's header parser each have their own
         raise InputError(f"{path} is cut off or damaged ({error}). {remedy}") from error
     check_version(header.get("format_version"), newest, path)
     return header, arrays

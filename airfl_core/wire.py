@@ -30,7 +30,7 @@ def _finite(kind: str) -> AfterValidator:
     def check(array: np.ndarray) -> np.ndarray:
         if array.dtype.kind != kind:
             raise ValueError(f"an array of {array.dtype} does not belong here")
-        if not np.isfinite(array.view(array.real.dtype)).all():
+        if not np.isfinite(array.ravel().view(array.real.dtype)).all():
             raise ValueError("the array holds NaN or infinity")
         return array
 

@@ -14,6 +14,7 @@ from flowgraphs.transmitter import Transmitter
 from flowgraphs.waveform import Waveform
 
 _PEAK_OVER_BACKGROUND = 8.0  # noise alone reaches it less than once in 1e12 lags
+_LEAST_STEADINESS = 3.0  # 1 by chance, and 64 for a clean preamble
 _PEAK_LAGS = 8
 _BACKGROUND_LAGS = 256
 _COARSE_SAMPLES = (
@@ -33,7 +34,8 @@ class Ranger:
     """A matched filter that compares each peak with the lags on either side of it.
 
     Noise, a DC offset and a tone correlate equally at all lags, so none of them makes a peak,
-    however strong it is.
+    however strong it is. A short burst of interference can, so a peak counts only if most
+    subcarriers then see the same channel in every symbol.
     """
 
     def __init__(self, waveform: Waveform, receiver: Receiver, max_cfo_hz: float = 0.0) -> None:
@@ -64,6 +66,9 @@ class Ranger:
                 cycles = np.angle(np.vdot(early, late)) / (2 * np.pi)
                 cfo_hz += float(cycles * self._waveform.sample_rate_hz / (self.length / 2))
         mean = response.mean(axis=0)
+        steadiness = len(response) * np.abs(mean) ** 2 / np.mean(np.abs(response) ** 2, axis=0)
+        if not np.median(steadiness) > _LEAST_STEADINESS:
+            return None
         delay = float(mean_delay_samples(self._waveform, mean))
         return Arrival(first + delay, cfo_hz, float(np.mean(np.abs(mean) ** 2)))
 
@@ -101,7 +106,7 @@ class Ranger:
         return float(frequencies_hz[spectrum.argmax()])
 
     def _response(self, samples: Complexes, cfo_hz: float) -> Complexes:
-        """The channel as each symbol saw it, with the carrier's and the sample clock's offset out."""
+        """The channel as each symbol saw it, less the carrier's and sample clock's offset."""
         waveform = self._waveform
         turn = np.exp(-2j * np.pi * cfo_hz / waveform.sample_rate_hz * np.arange(len(samples)))
         cells = self._receiver.demodulate(samples * turn)

@@ -1,4 +1,4 @@
-"""The server's ear: it keeps every device aligned, books slots of airtime, and measures channels."""
+"""The server's ear: it keeps devices aligned, books slots of airtime, and measures channels."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,13 +11,15 @@ from airfl_core.arrays import Array, Complexes, Reals
 from calibration.clock import Clock
 from calibration.csi import Csi, CsiEstimator
 from calibration.ranging import Arrival, Ranger
-from calibration.spoilt import Spoilt, name_devices
+from calibration.spoilt import Late, Spoilt, name_devices
 from flowgraphs.radios.interface import Cue, ReceiveRadio, SamplesLost
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.receiver import Receiver
 from flowgraphs.steering import Steering
 from flowgraphs.waveform import Waveform
 
+_GUARD_SAMPLES = 160
+_MAX_SLACK_LEADS = 8
 _NOISE_SYMBOLS = 256
 _SETTLING_SOUNDINGS = 4
 _MAX_MISFIT = 0.02
@@ -60,6 +62,7 @@ class Sounder:
         max_cfo_hz = settings.is_free * settings.max_offset_ppm * 1e-6 * waveform.carrier_hz
         self._ranger = Ranger(waveform, self._receiver, max_cfo_hz)
         self._booked_until = 0
+        self._slack = 0
 
     def close(self) -> None:
         self._receiver.close()
@@ -122,8 +125,8 @@ class Sounder:
     def book(self, symbols: int, not_before: int = 0) -> int:
         """The start of the first slot that devices can still be told of, after all booked ones."""
         length = self.waveform.symbol_samples
-        soonest = max(self.radio.now() + self.radio.lead_samples, self._booked_until)
-        start = max(soonest + 2 * length, not_before)
+        soonest = max(self.radio.now() + self.radio.lead_samples + self._slack, self._booked_until)
+        start = max(soonest + max(2 * length, _GUARD_SAMPLES), not_before)
         self._booked_until = start + symbols * length
         return start
 
@@ -136,9 +139,15 @@ class Sounder:
 
     @contextmanager
     def voiding(self) -> Iterator[None]:
-        """Devices that spoil an attempt in here will be ranged again."""
+        """Devices that spoil an attempt in here will be ranged again. A late one earns all
+        of them more time for their later slots.
+        """
         try:
             yield
+        except Late:
+            lead = self.radio.lead_samples
+            self._slack = min(max(2 * self._slack, lead // 4), _MAX_SLACK_LEADS * lead)
+            raise
         except Spoilt as spoilt:
             self.void(spoilt.devices)
             raise

@@ -1,7 +1,7 @@
 """An attempt that the radios or the air spoilt, and trying again."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from airfl_core.errors import RunError
 
@@ -20,9 +20,13 @@ class Spoilt(RunError):
         self.cause, self.remedy, self.devices = cause, remedy, list(devices)
 
     @classmethod
-    def by_radio(cls, fault: str, devices: Sequence[int]) -> "Spoilt":
+    def by_radio(cls, fault: str, devices: Sequence[int]) -> Self:
         remedy = "Raise radio.latency_s, lower waveform.sample_rate_hz, or unload the host."
         return cls(f"a radio reported a fault ({fault.rstrip('.')})", remedy, devices)
+
+
+class Late(Spoilt):
+    """A device's host was too slow for its slot. Its ranging still holds."""
 
 
 def persevere(attempt: Callable[[int], T], limit: int, what: str, events: list[str]) -> T:

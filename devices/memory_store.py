@@ -32,7 +32,7 @@ class MemoryStore:
         return memory.astype(np.float32, copy=False)
 
     def save(self, round_number: int, memory: Reals, committed: int) -> None:
-        """Keeps what the server's last two checkpoints may name: `committed`, and the one before."""
+        """Keeps what the server's last two checkpoints may name: `committed` and the one before."""
         header = {"format_version": FORMAT_VERSION, "round": round_number}
         save_archive(self._path(round_number), header, {"memory": memory}, self._durable)
         self._rounds.add(round_number)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from airfl_core.arrays import Complexes, Reals
+from calibration.ranging import Ranger
 from edge_server import messages as say
 from edge_server.settings import Setup
 from fl.power import largest_sqrt_rho, load_policy
@@ -14,7 +15,6 @@ from flowgraphs.radios.interface import TransmitRadio
 from flowgraphs.transmitter import Transmitter
 
 _PEAK_MARGIN = 0.85  # a fractional delay moves the peaks a little
-_RANGING_PAUSE_SYMBOLS = 8
 
 
 class Modem:
@@ -38,7 +38,7 @@ class Modem:
         amplitude = self._drive * math.sqrt(order.power_w)
         samples = self._transmitter.modulate(pilots.preamble(waveform), amplitude)
         # The server's detector wants silence before it, and a real radio's count moves on.
-        pause = _RANGING_PAUSE_SYMBOLS * max(waveform.symbol_samples, 80)
+        pause = Ranger.margin_samples(waveform) + waveform.symbol_samples
         start = self._radio.earliest() + pause + setup.radio.latency_samples(waveform) // 4
         self._radio.transmit(samples, start)
         return start
@@ -125,7 +125,7 @@ class Modem:
         return self._transmitter.modulate(cells, self._drive * self._weights, steering)
 
     def _measure(self, samples: Complexes) -> tuple[float, float]:
-        """From the samples that went out: the payload's watts per subcarrier, and its peak ratio."""
+        """From the samples sent: the payload's watts per subcarrier, and its peak ratio."""
         waveform = self._setup.waveform
         symbols = np.abs(samples).reshape(-1, waveform.symbol_samples)[:, waveform.prefix :]
         rows = self.layout.payload_rows

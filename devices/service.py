@@ -12,7 +12,7 @@ from airfl_core.transport import Caller
 from devices.device import Device
 from edge_server import messages as say
 from fl.errors import Diverged
-from flowgraphs.radios.interface import RadioFault
+from flowgraphs.radios.interface import LateBurst, RadioFault
 
 log = logging.getLogger("airfl")
 
@@ -57,8 +57,8 @@ class _Service:
                     raise RunError(f"The server stopped. {message.reason}")
                 case None if time.monotonic() - last_heard > patience_s:
                     raise RunError(
-                        f"No word from a server at {self._link.address} for {patience_s:g} s. Start "
-                        "`airfl server`, and check network.host, network.port and network.keys."
+                        f"No word from a server at {self._link.address} for {patience_s:g} s. "
+                        "Start `airfl server`, and check the [network] table on both hosts."
                     )
                 case None:
                     self._link.send(self._hello)
@@ -76,7 +76,7 @@ class _Service:
         try:
             reply = self._device.obey(order)
         except RadioFault as fault:
-            reply = say.Faulted(cause=str(fault)[:4000])
+            reply = say.Faulted(cause=str(fault)[:4000], late=isinstance(fault, LateBurst))
         except AirflError as error:
             diverged = isinstance(error, Diverged)
             self._link.send(

@@ -158,6 +158,7 @@ class Faulted(Reply):
     """The device's radio lost samples or was late. A new attempt may work."""
 
     cause: Text
+    late: bool = False
 
 
 class Failed(Reply):

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from airfl_core.errors import RunError
 from airfl_core.transport import Listener
-from calibration.spoilt import Spoilt, name_devices
+from calibration.spoilt import Late, Spoilt, name_devices
 from edge_server import messages as say
 from edge_server.settings import Setup
 from fl.errors import Diverged
@@ -108,10 +108,10 @@ class Roster:
         replies = self._collect(ticket, waiting, kind, fits)
         if lost := [device for device in orders if device not in replies]:
             raise DeviceLost(lost, self._last_loss)
-        faults = {k: reply.cause for k, reply in replies.items() if isinstance(reply, say.Faulted)}
-        if faults:
-            device, cause = min(faults.items())
-            raise Spoilt.by_radio(f"device {device}: {cause}", sorted(faults))
+        if faults := {k: reply for k, reply in replies.items() if isinstance(reply, say.Faulted)}:
+            error = Late if all(fault.late for fault in faults.values()) else Spoilt
+            device = min(faults)
+            raise error.by_radio(f"device {device}: {faults[device].cause}", sorted(faults))
         return {device: reply for device in orders if isinstance(reply := replies[device], kind)}
 
     def leave_out(self, devices: Iterable[int], cause: str) -> None:

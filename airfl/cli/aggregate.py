@@ -31,7 +31,7 @@ def aggregate(
     from airfl.experiment_file import parse_overrides
     from airfl.progress import show_notices
     from airfl_core.errors import InputError
-    from airfl_core.files import atomic, writing
+    from airfl_core.files import save_arrays, writing
 
     source, out = source.expanduser(), out.expanduser()
     if out.exists():
@@ -41,8 +41,7 @@ def aggregate(
         estimate, mask = aggregation.aggregate(experiment, rows, parse_overrides(changes))
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(out) as file:
-        np.savez(file, estimate=estimate, mask=mask, format_version=_FORMAT_VERSION)
+    save_arrays(out, {"estimate": estimate, "mask": mask, "format_version": np.array(_FORMAT_VERSION)})
     nmse_db = aggregation.nmse_db(rows, estimate, mask)
     score = "" if np.isnan(nmse_db) else f", NMSE {nmse_db:.1f} dB"
     print(f"K = {len(rows):,}, d = {len(estimate):,}, {mask.mean():.1%} sent{score}. Wrote {out}")

@@ -1,4 +1,4 @@
-"""Free-running oscillators: a fixed offset, white frequency noise and a random walk of frequency."""
+"""Free-running oscillators: a fixed offset, with white and random-walk frequency noise."""
 
 import numpy as np
 

@@ -1,10 +1,10 @@
 """The ``[channel]`` table: the truth, which only the emulated air may act on."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from airfl_core.arrays import Reals
 from airfl_core.settings import Name, Settings, per_device
@@ -27,6 +27,14 @@ class Fault(Settings):
     device: int | None = Field(None, ge=0)
     """Whose radio it strikes; without it, the server's."""
     during: Name[Literal["sounding", "sum"]] = "sum"
+
+    @model_validator(mode="after")
+    def _can_strike_that_radio(self) -> Self:
+        if self.kind == "underflow" and self.device is None:
+            raise ValueError("only a transmitter can underflow, so give a device")
+        if self.kind == "overflow" and self.device is not None:
+            raise ValueError("only the server's receiver can overflow, so leave the device out")
+        return self
 
 
 class ChannelSettings(Settings):

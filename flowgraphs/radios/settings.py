@@ -23,7 +23,7 @@ class RadioSettings(Settings):
     emulated: bool = False
     """With `pluto`: drive emulated Plutos on this host."""
     allow_transmit: bool = False
-    """Real radios stay closed until this is true. You answer for the band and the power."""
+    """No real radio transmits until this is true. You answer for the band and the power."""
     server_uri: str | None = None
     """The server's radio: a libiio URI such as `ip:pluto0.local`, or UHD's `serial=...`."""
     device_uris: tuple[str, ...] = ()
@@ -44,7 +44,7 @@ class RadioSettings(Settings):
     max_offset_ppm: float = Field(50.0, gt=0, le=200)
     """With a free clock: the largest offset between a device and the server that is searched."""
     emulated_fading: bool = False
-    """Apply Rayleigh fading in each transmitter, unknown to the estimator: a bench does not fade."""
+    """Rayleigh fading in each transmitter, unknown to the estimator: a bench does not fade."""
     calibration: Path | None = None
     """A file from `airfl calibrate`. Optimal thresholds then follow its measured gains."""
     reject: bool | None = None

@@ -1,5 +1,5 @@
 """Emulated Plutos: iiod servers on loopback, joined to the emulated air."""
 
-from flowgraphs.channel.bench.bench import Bench, check_faults
+from flowgraphs.channel.bench.bench import Bench
 
-__all__ = ["Bench", "check_faults"]
+__all__ = ["Bench"]

@@ -4,12 +4,10 @@ import contextlib
 import math
 import threading
 import time
-from collections.abc import Iterable
 
 import numpy as np
 
 from airfl_core.arrays import Complexes
-from airfl_core.errors import InputError
 from airfl_core.network import NetworkSettings
 from airfl_core.seeds import complex_normal, generator
 from airfl_core.transport import Listener
@@ -28,19 +26,6 @@ _POLL_S = 0.1
 _STEP_SAMPLES = 2**17  # a long capture comes in parts, so that the receiver sees it advance
 
 
-def check_faults(faults: Iterable[Fault], devices: int) -> None:
-    for fault in faults:
-        if fault.device is not None and fault.device >= devices:
-            remedy = f"there is no device {fault.device}. Choose from 0 to {devices - 1}"
-        elif fault.kind == "underflow" and fault.device is None:
-            remedy = "only a transmitter can underflow. Give a device"
-        elif fault.kind == "overflow" and fault.device is not None:
-            remedy = "only the server's receiver can overflow. Leave the device out"
-        else:
-            continue
-        raise InputError(f"channel.faults: {remedy}.")
-
-
 class Bench:
     """A Pluto for the server and one for each device, which answer as soon as they are made.
 
@@ -51,7 +36,6 @@ class Bench:
         self, air: Air, radio: RadioSettings, network: NetworkSettings, drive: float
     ) -> None:
         scene = air.scene
-        check_faults(scene.channel.faults, len(scene.links))
         self._air, self._faults = air, list(scene.channel.faults)
         self._latency = radio.latency_samples(scene.waveform)
         self._now = 0  # on the server's oscillator: the first sample that has not been released
@@ -86,7 +70,6 @@ class Bench:
 
     def strike(self, fault: Fault) -> None:
         """Strike now, whatever the fault's round. Call it between captures."""
-        check_faults([fault], len(self._devices))
         unit = self._server if fault.device is None else self._devices[fault.device]
         if fault.kind == "vanish":
             self._iiods[unit].unplug()

@@ -7,8 +7,6 @@ import adi
 import numpy as np
 import pytest
 
-from airfl_core.errors import InputError
-from flowgraphs.channel.bench import check_faults
 from flowgraphs.channel.settings import Fault
 from flowgraphs.radios.interface import Cue, SamplesLost
 from flowgraphs.waveform import Waveform
@@ -253,14 +251,13 @@ def test_a_planned_fault_strikes_once_at_its_cue(during):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        (Fault(kind="vanish", device=4), "no device 4"),
-        (Fault(kind="underflow"), "Give a device"),
-        (Fault(kind="overflow", device=0), "Leave the device out"),
+        ({"kind": "underflow"}, "give a device"),
+        ({"kind": "overflow", "device": 0}, "leave the device out"),
     ],
 )
 def test_a_fault_that_cannot_strike_is_refused(fault, message):
-    with pytest.raises(InputError, match=message):
-        check_faults([fault], devices=4)
+    with pytest.raises(ValueError, match=message):
+        Fault(**fault)
 
 
 def test_a_bench_leaves_no_thread_behind():

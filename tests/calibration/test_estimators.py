@@ -1,0 +1,103 @@
+"""CSI, delivery and clock estimates, from cells and phases whose truth the test knows."""
+
+import numpy as np
+import pytest
+
+from airfl_core.seeds import complex_normal, generator
+from calibration.clock import Clock
+from calibration.csi import CsiEstimator, mean_delay_samples
+from calibration.delivery import DeliveryEstimator
+from flowgraphs.layout import Layout
+from flowgraphs.pilots import check_pilots
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+WAVEFORM, DEVICES = Waveform(carrier_hz=915_000_000), 20
+
+
+def gaussian(purpose, *shape):
+    return complex_normal(generator(0, purpose), int(np.prod(shape))).reshape(shape)
+
+
+def sounded(delays, powers_w, noise):
+    estimator = CsiEstimator(WAVEFORM, DEVICES)
+    truth = gaussian("paths", DEVICES, len(delays)) @ WAVEFORM.delay_response(np.array(delays))
+    cells = sum(estimator.codes.cells(k) * truth[k] * powers_w[k] ** 0.5 for k in range(DEVICES))
+    cells += noise**0.5 * gaussian("noise", *cells.shape)
+    return truth, estimator(cells, range(DEVICES), powers_w)
+
+
+def test_csi_is_as_good_as_it_claims_and_better_than_least_squares():
+    powers_w = np.geomspace(1, 100, DEVICES)
+    truth, csi = sounded([0, 2.3, 7.7, 15.2], powers_w, noise=0.5)
+    errors = np.mean(np.abs(csi.response - truth) ** 2, axis=1)
+    assert csi.noise == pytest.approx(0.5, rel=0.05)
+    assert np.mean(errors / csi.error) == pytest.approx(1, abs=0.15)
+    assert np.mean(errors * powers_w) < 0.5 * 0.5 / 80
+    assert csi.misfit.max() < 0.005
+
+
+def test_a_path_outside_the_prefix_shows_as_misfit():
+    assert sounded([24], np.ones(DEVICES), noise=1e-4)[1].misfit.min() > 0.5
+
+
+def test_the_mean_delay_of_one_path_is_its_delay():
+    delays = np.array([-3, 0, 5.4, 20])
+    np.testing.assert_allclose(
+        mean_delay_samples(WAVEFORM, WAVEFORM.delay_response(delays)), delays
+    )
+
+
+def delivered(gains, amplitude, interference=0.0):
+    layout = Layout.plan(WAVEFORM, RadioSettings(), 0, 79_510, DEVICES)
+    expected = amplitude * (np.abs(gaussian("masks", DEVICES, 48)) > 0.5)
+    cells = np.sqrt(1 + interference) * gaussian("noise", layout.burst_symbols, 48)
+    for device, gain in enumerate(gains):
+        cells[layout.check_rows] += gain * expected[device] * check_pilots(layout, device)
+    return DeliveryEstimator(layout, DEVICES)(cells, range(DEVICES), expected, noise=1.0)
+
+
+def test_check_pilots_give_each_devices_gain_from_the_sum():
+    gains = gaussian("gains", DEVICES) * (np.arange(DEVICES) % 3 > 0)
+    delivery = delivered(gains, amplitude=10)
+    errors = np.abs(delivery.gains - gains[:, None]) ** 2
+    assert errors.mean() == pytest.approx(delivery.error.mean(), rel=0.2)
+    assert errors.max() < 0.03**2
+    assert delivery.stray == 0
+
+
+def test_power_that_no_device_explains_is_stray():
+    assert delivered(np.ones(DEVICES), 10, interference=800).stray == pytest.approx(0.5, rel=0.25)
+
+
+def test_pilots_too_weak_to_tell_leave_the_gain_at_one():
+    np.testing.assert_allclose(delivered(np.zeros(DEVICES), amplitude=1e-4).gains, 1, atol=0.01)
+
+
+def follow(clock, true_hz, first, steps, jump_rad=0.0):
+    for step in range(first, first + steps):
+        turn_rad = 2 * np.pi * (true_hz - clock.cfo_hz) * 0.025 + jump_rad
+        clock.observe(WAVEFORM, turn_rad, 50_000 * step, 50_000 * step + 25_000)
+
+
+def test_the_clock_converges_ignores_a_jump_and_follows_a_real_change():
+    clock = Clock.acquired(WAVEFORM, 0, 0, 10_003.0, over_s=0.005)
+    follow(clock, 10_000, 0, 12)
+    assert clock.cfo_hz == pytest.approx(10_000, abs=0.01)
+    follow(clock, 10_000, 12, 1, jump_rad=np.pi / 2)
+    assert clock.cfo_hz == pytest.approx(10_000, abs=0.01)
+    follow(clock, 10_000, 13, 8)
+    follow(clock, 10_008, 21, 5)
+    assert clock.cfo_hz == pytest.approx(10_008, abs=0.2)
+
+
+def test_steering_cancels_the_offsets_of_a_fast_clock():
+    offset, sample = 20e-6, 3_000_017
+    steering = Clock(0, 500.25, offset * 915e6).steer(WAVEFORM, sample)
+    assert steering.start_sample + steering.delay_samples == pytest.approx(
+        500.25 + sample * (1 + offset), abs=1e-6
+    )
+    own = np.array([0, 9999])
+    heard_at = (steering.start_sample + own - 500.25) / (1 + offset)
+    turn = steering.phase_rad + steering.step_rad * own + 2 * np.pi * offset * 915 * heard_at
+    np.testing.assert_allclose(np.exp(1j * turn), 1, atol=1e-5)
