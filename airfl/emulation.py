@@ -12,7 +12,7 @@ from flowgraphs.channel.scene import Link, Scene, draw_links
 from flowgraphs.radios.settings import DEFAULT_GAINS_DB
 
 # The scene's amplifier takes 1 dB off a Gaussian signal this far below its saturation.
-_COMPRESSION_BELOW_SATURATION_DB = 3.8
+_COMPRESSION_BELOW_SATURATION_DB = 4.2
 
 
 def build_scene(experiment: Experiment) -> Scene:
@@ -45,6 +45,9 @@ def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Li
     waveform = found.waveform
     start, (taps,), _ = fit_taps(waveform, channel.response[None], from_db(channel.error_db))
     taps /= np.sqrt(np.mean(np.abs(taps @ waveform.delay_response(np.arange(len(taps)))) ** 2))
+    # The air filters in the device's baseband, where a steered signal lies off by the offset.
+    cycles = 1e-6 * link.offset_ppm * waveform.carrier_hz / waveform.sample_rate_hz
+    taps *= np.exp(-2j * np.pi * cycles * np.arange(len(taps)))
     delay = channel.timing_samples + start
     # On hardware, the whole samples tell only when each stream happened to start.
     delay = max(delay, 0.0) if found.backend == "loopback" else delay % 1

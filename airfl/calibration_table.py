@@ -1,0 +1,100 @@
+"""A calibration, as `airfl calibrate` prints it."""
+
+import numpy as np
+
+from calibration.file import Calibration
+from calibration.findings import Device
+
+_RADIOS = {"loopback": "GNU Radio loopback", "pluto": "Plutos", "usrp": "USRPs"}
+_ENDS = {"adc": "ADC clips", "dac": "DAC's peak", "pilot_w": "pilot_w", "range": "sweep's end"}
+_SHOWN_SPURS = 5
+_GAP_S = 0.025  # about the age of a sounding when a sum starts, at the default latency
+_AGREEMENT_DB = 2.0
+
+
+def title(found: Calibration) -> str:
+    return (
+        f"Calibration of {_RADIOS[found.backend]} ({'emulated' if found.emulated else 'real'}, "
+        f"{found.clock} clock), K = {len(found.devices)}, {found.waveform.carrier_hz / 1e6:g} MHz"
+    )
+
+
+def describe(found: Calibration) -> str:
+    parts = [title(found), _noise(found), _devices(found), _advice(found), _nmse(found)]
+    return "\n\n".join(parts)
+
+
+def _noise(found: Calibration) -> str:
+    noise, unit = found.noise, "dBW" if found.backend == "loopback" else "dBFS"
+    spurs = [f"{s.frequency_hz / 1e3:.0f} kHz {s.level_db:+.0f} dB" for s in noise.spurs]
+    more = f", and {len(spurs) - _SHOWN_SPURS} more" * (len(spurs) > _SHOWN_SPURS)
+    return (
+        f"Noise floor: {noise.floor_db:.1f} {unit}. The worst subcarrier is "
+        f"{max(noise.subcarriers_db) - noise.floor_db:.1f} dB above it.\n"
+        f"Spurs: {', '.join(spurs[:_SHOWN_SPURS]) or 'none'}{more}."
+    )
+
+
+def _devices(found: Calibration) -> str:
+    gap_s = max(_GAP_S, found.devices[0].stability.gaps_s[0])
+    rows = [
+        ["device", "SNR", "gain", "fades", "spread", "timing", "CFO", "phase", "linear to"],
+        ["", "dB", "dB", "", "samples", "samples", "Hz", f"rad, {1e3 * gap_s:.0f} ms", "dB"],
+        *([str(k), *_cells(device, gap_s)] for k, device in enumerate(found.devices)),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    notes = ["", "", *map(_linearity_note, found.devices)]
+    return "\n".join(
+        "  ".join(map(str.rjust, row, widths)) + note for row, note in zip(rows, notes, strict=True)
+    )
+
+
+def _cells(device: Device, gap_s: float) -> list[str]:
+    channel, stability = device.channel, device.stability
+    return [
+        f"{device.snr_db:.1f}",
+        f"{channel.gain_db:.1f}",
+        "yes" if channel.fades else "no",
+        f"{channel.delay_spread_samples:.2f}",
+        f"{channel.timing_samples:.2f}",
+        f"{stability.cfo_hz:z.1f}",
+        f"{np.interp(gap_s, stability.gaps_s, stability.phase_rad):.3f}",
+        f"{device.linearity.linear_to_db:+.1f}",
+    ]
+
+
+def _linearity_note(device: Device) -> str:
+    curve = device.linearity
+    if curve.compression_db is not None:
+        return f" (1 dB down at {curve.compression_db:+.1f})"
+    if curve.linear_to_db < curve.levels_db[-1]:
+        return f" ({-curve.gain_db[-1]:.1f} dB down at {curve.levels_db[-1]:+.1f})"
+    return f" or more ({_ENDS.get(curve.ended_by)})"
+
+
+def _advice(found: Calibration) -> str:
+    advice, lines = found.advice, ["Recommended:"]
+    if advice.tx_gain_db is not None:
+        gains = ", ".join(f"{gain_db:g}" for gain_db in advice.tx_gain_db)
+        lines += [f"  radio.tx_gain_db = [{gains}]", f"  radio.rx_gain_db = {advice.rx_gain_db:g}"]
+    return "\n".join([*lines, f"  waveform.prefix = {advice.prefix}"])
+
+
+def _nmse(found: Calibration) -> str:
+    predicted, trial = found.prediction, found.trial
+    parts = {
+        "noise": predicted.noise_db,
+        "CSI": predicted.csi_db,
+        "phase": predicted.phase_db,
+        "distortion": predicted.distortion_db,
+    }
+    shown = [f"{name} {db:.1f}" for name, db in parts.items() if db > predicted.nmse_db - 30]
+    lines = [
+        f"NMSE with the present settings, d = {trial.entries:,}:",
+        f"  predicted {predicted.nmse_db:6.1f} dB ({', '.join(shown)})",
+    ]
+    if count := len(trial.sums_db):
+        lines += [f"  measured  {trial.nmse_db:6.1f} dB ({count} test sum{'s' * (count > 1)})"]
+    if trial.nmse_db > predicted.nmse_db + _AGREEMENT_DB:
+        lines += ["Something harms the sums that soundings do not show: look for interference."]
+    return "\n".join(lines)

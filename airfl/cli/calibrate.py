@@ -1,0 +1,39 @@
+"""``airfl calibrate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from airfl.cli.options import ExperimentArgument, SetOption
+
+
+def calibrate(
+    experiment: ExperimentArgument,
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="For the file and its plots: new or empty.")
+    ],
+    changes: SetOption = None,
+    entries: Annotated[
+        int | None,
+        typer.Option(metavar="D", help="The length of a test sum. By default, the model's."),
+    ] = None,
+    remote: Annotated[
+        bool, typer.Option("--remote", help="Wait for devices that `airfl device` starts.")
+    ] = False,
+) -> None:
+    """Measure the radios, recommend settings, and predict the NMSE."""
+    from airfl import calibrating
+    from airfl.calibration_table import describe
+    from airfl.experiment_file import parse_overrides
+    from airfl.progress import show_notices
+    from airfl_core.errors import RunError
+    from calibration.file import FILE_NAME
+
+    overrides = parse_overrides(changes)
+    with show_notices():
+        found = calibrating.calibrate(experiment, out, overrides, entries=entries, remote=remote)
+    print(describe(found))
+    print(f"\nWrote {out / FILE_NAME} and {out / calibrating.PLOTS_NAME}.")
+    if found.trial.failure:
+        raise RunError(f"The measurements are saved, but a test sum failed. {found.trial.failure}")

@@ -1,0 +1,170 @@
+"""The calibration file: JSON that people can read, and that `radio.calibration` names."""
+
+import json
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any, Literal, Protocol, Self
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+
+from airfl_core.arrays import Reals
+from airfl_core.errors import InputError
+from airfl_core.files import check_version
+from airfl_core.limits import MAX_CALIBRATION_BYTES, MAX_RADIO_DEVICES
+from airfl_core.settings import Settings
+from airfl_core.units import from_db, to_db
+from calibration.findings import Advice, Decibels, Device, Noise, Prediction, Trial
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+FORMAT_VERSION = 1
+FILE_NAME = "calibration.json"
+
+_BAND_KEYS = ("carrier_hz", "sample_rate_hz", "fft_size", "subcarriers", "dc_guard")
+_REMEDY = "Give a file that `airfl calibrate` wrote, or calibrate again."
+
+
+class RadioSetup(Protocol):
+    """The part of an experiment that a calibration depends on."""
+
+    @property
+    def waveform(self) -> Waveform: ...
+    @property
+    def radio(self) -> RadioSettings: ...
+    @property
+    def limits_w(self) -> Reals: ...
+
+
+class Calibration(Settings):
+    """All that `airfl calibrate` found. docs/calibration.md describes each part."""
+
+    format_version: Literal[1] = 1
+    backend: Literal["loopback", "pluto", "usrp"]
+    emulated: bool
+    clock: Literal["shared", "free"]
+    backoff_db: Decibels | None
+    rx_gain_db: Decibels | None
+    waveform: Waveform
+    advice: Advice
+    prediction: Prediction
+    trial: Trial
+    noise: Noise
+    devices: tuple[Device, ...] = Field(min_length=1, max_length=MAX_RADIO_DEVICES)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        lists = [self.noise.subcarriers_db, *(d.channel.response_db for d in self.devices)]
+        if any(len(values) != self.waveform.subcarriers for values in lists):
+            raise ValueError("subcarriers_db and response_db need a value for each subcarrier")
+        levels = [self.backoff_db, *(device.tx_gain_db for device in self.devices)]
+        if self.backend != "loopback" and None in levels:
+            raise ValueError(f"{self.backend} needs backoff_db, and each device's tx_gain_db")
+        return self
+
+    @property
+    def snr(self) -> Reals:
+        """P kappa / sigma^2 of each device, as a ratio."""
+        return from_db([device.snr_db for device in self.devices])
+
+    @property
+    def gains(self) -> list[Reals]:
+        """Samples of each device's |h|^2, with mean 1."""
+        return [np.array(d.channel.gains) / np.mean(d.channel.gains) for d in self.devices]
+
+    def to_json(self) -> str:
+        """One key to a line, and a list of numbers on the line of its key."""
+
+        def on_one_line(match: re.Match[str]) -> str:
+            return f"[{', '.join(f'{value:.6g}' for value in json.loads(match[0]))}]"
+
+        text = json.dumps(self.model_dump(mode="json"), indent=2)
+        return re.sub(r"\[\n[-+.,e\d\s]+\]", on_one_line, text) + "\n"
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """Read and check a calibration file, or the one in a folder that `airfl calibrate` wrote."""
+    path = Path(os.path.expanduser(path))  # noqa: PTH111, as Path's raises on an unknown user
+    try:
+        path = path / FILE_NAME if path.is_dir() else path
+        tables = _parse(path)
+    except json.JSONDecodeError as error:
+        where = f"line {error.lineno}, column {error.colno}: {error.msg}"
+        raise InputError(f"{path} is cut off, or is no JSON ({where}). {_REMEDY}") from None
+    except (OSError, ValueError, RecursionError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read the calibration {path}: {cause}. {_REMEDY}") from None
+    if not isinstance(tables, dict) or "format_version" not in tables:
+        raise InputError(f"{path} is no calibration: it has no format_version. {_REMEDY}")
+    check_version(tables["format_version"], FORMAT_VERSION, path)
+    try:
+        return Calibration.model_validate(tables)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(map(str, first["loc"])) or "its contents"
+        cause = first["msg"].removeprefix("Value error, ")
+        raise InputError(f"{path} has a fault in {key}: {cause}. {_REMEDY}") from None
+
+
+def load_matching(path: str | os.PathLike[str], setup: RadioSetup) -> Calibration:
+    """Read a calibration for use with an experiment, and refuse one of another bench or band.
+
+    Each device's SNR and linear range are moved to the experiment's transmit level.
+    """
+    found, limits_w = load_calibration(path), setup.limits_w
+    if len(found.devices) != len(limits_w):
+        raise InputError(
+            f"{path} describes {len(found.devices)} devices, but learning.devices is "
+            f"{len(limits_w)}. Change that key, or calibrate again."
+        )
+    for key in _BAND_KEYS:
+        if (theirs := getattr(found.waveform, key)) != (ours := getattr(setup.waveform, key)):
+            raise InputError(
+                f"{path} was measured with waveform.{key} = {theirs}, but the experiment has "
+                f"{ours}. Change that key, or calibrate again."
+            )
+    shifts = zip(found.devices, _level_shifts_db(found, setup).tolist(), strict=True)
+    return found.model_copy(update={"devices": tuple(_louder(*pair) for pair in shifts)})
+
+
+def _level_shifts_db(found: Calibration, setup: RadioSetup) -> Reals:
+    """On hardware watts are nominal: the largest limit, whatever it is, sits at the back-off."""
+    radio, limits_w = setup.radio, np.array([device.limit_w for device in found.devices])
+    shifts_db = to_db(setup.limits_w / limits_w)
+    if radio.has_converters and radio.backend == found.backend:
+        shifts_db -= to_db(setup.limits_w.max() / limits_w.max())
+        shifts_db -= radio.backoff_db - (found.backoff_db or 0.0)
+        shifts_db += [
+            radio.transmit_gain_db(number) - (device.tx_gain_db or 0.0)
+            for number, device in enumerate(found.devices)
+        ]
+    return shifts_db
+
+
+def _louder(device: Device, shift_db: float) -> Device:
+    old = device.linearity
+    levels = {
+        "linear_to_db": old.linear_to_db - shift_db,
+        "compression_db": None if old.compression_db is None else old.compression_db - shift_db,
+        "levels_db": tuple(level_db - shift_db for level_db in old.levels_db),
+    }
+    changes = {"snr_db": device.snr_db + shift_db, "linearity": old.model_copy(update=levels)}
+    return device.model_copy(update=changes)
+
+
+def _parse(path: Path) -> Any:
+    """`json` itself tells UTF-8, UTF-16 and UTF-32 apart, with a byte-order mark or without."""
+    if path.stat().st_size > MAX_CALIBRATION_BYTES:
+        raise ValueError(f"it is larger than the limit, {MAX_CALIBRATION_BYTES // 2**20} MiB")
+    if not path.is_file():
+        raise ValueError("it is no ordinary file")
+    return json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(table := dict(pairs)) < len(pairs):
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"it gives {key!r} twice")
+    return table

@@ -1,0 +1,149 @@
+"""What the bench procedures find. These are also the parts of a calibration file.
+
+Levels at the server are in the receiver's units: against full scale on hardware, watts on loopback.
+"""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from airfl_core.arrays import Complexes
+from airfl_core.settings import Settings
+from airfl_core.units import from_db
+
+Decibels = Annotated[float, Field(ge=-400, le=400)]
+_Size = Annotated[float, Field(ge=0, le=1e12)]
+_Signed = Annotated[float, Field(ge=-1e15, le=1e15)]
+
+
+def _same_length(**lists: tuple[float, ...]) -> None:
+    if len({len(values) for values in lists.values()}) > 1 or not all(lists.values()):
+        raise ValueError(f"{' and '.join(lists)} must be equally long, and not empty")
+
+
+class Spur(Settings):
+    frequency_hz: _Signed
+    """From the carrier."""
+    level_db: Decibels
+    """Over the floor in one subcarrier."""
+
+
+class Noise(Settings):
+    floor_db: Decibels
+    """sigma^2: the power in a cell, without spurs."""
+    subcarriers_db: tuple[Decibels, ...]
+    """The power in each subcarrier's cells, with spurs."""
+    spurs: tuple[Spur, ...]
+
+
+class Channel(Settings):
+    """One device's path to the server."""
+
+    gain_db: Decibels
+    """kappa: the mean power received for a watt sent."""
+    timing_samples: _Signed
+    """The server's count when the device's sample 0 arrives, by the centroid of its paths."""
+    delay_spread_samples: _Size
+    """The rms width of the power delay profile."""
+    span_samples: Annotated[int, Field(ge=1, le=4096)]
+    """The fewest taps that explain the response."""
+    fades: bool
+    """Whether the response changed from one block to the next."""
+    error_db: Decibels
+    """The variance of the response's entries."""
+    response_db: tuple[Decibels, ...]
+    """h on each subcarrier, with its centroid at no delay. If it fades, the last that was seen."""
+    response_rad: tuple[_Signed, ...]
+    gains: tuple[_Size, ...]
+    """Samples of |h|^2, block after block. A channel that does not fade has one block."""
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        _same_length(response_db=self.response_db, response_rad=self.response_rad)
+        if sum(self.gains) < 1e-12 or len(self.gains) % len(self.response_db):
+            raise ValueError("gains must hold whole blocks of subcarriers, and not only zeros")
+        return self
+
+    @property
+    def response(self) -> Complexes:
+        return np.sqrt(from_db(self.response_db)) * np.exp(1j * np.array(self.response_rad))
+
+
+class Stability(Settings):
+    """One device's oscillator against the server's."""
+
+    cfo_hz: _Signed
+    gaps_s: tuple[Annotated[float, Field(gt=0)], ...]
+    phase_rad: tuple[_Size, ...]
+    """The rms error of the tracker's prediction, this long after a sounding."""
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        _same_length(gaps_s=self.gaps_s, phase_rad=self.phase_rad)
+        return self
+
+
+class Linearity(Settings):
+    """One transmitter under OFDM of rising mean power. Levels are over the device's limit."""
+
+    linear_to_db: Decibels
+    """Up to this level, the gain was within a quarter of a decibel."""
+    compression_db: Decibels | None
+    """The level at which the gain had fallen by 1 dB, if the sweep got there."""
+    ended_by: Literal["amplifier", "adc", "dac", "pilot_w", "range"]
+    levels_db: tuple[Decibels, ...]
+    gain_db: tuple[Decibels, ...]
+    """Over the gain at the lowest level."""
+    distortion_db: tuple[Decibels, ...]
+    """What arrived beside the signal and the noise, over the signal."""
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        _same_length(
+            levels_db=self.levels_db, gain_db=self.gain_db, distortion_db=self.distortion_db
+        )
+        return self
+
+
+class Device(Settings):
+    limit_w: Annotated[float, Field(gt=0)]
+    tx_gain_db: Decibels | None
+    snr_db: Annotated[float, Field(ge=-100, le=150)]
+    """P kappa / sigma^2."""
+    channel: Channel
+    stability: Stability
+    linearity: Linearity
+
+
+class Advice(Settings):
+    """Values for the keys of the same names. Loopback has no gains."""
+
+    tx_gain_db: tuple[Decibels, ...] | None
+    rx_gain_db: Decibels | None
+    prefix: int
+
+
+class Prediction(Settings):
+    """The NMSE of a sum of Gaussian vectors, and its parts."""
+
+    nmse_db: Decibels
+    noise_db: Decibels
+    csi_db: Decibels
+    phase_db: Decibels
+    distortion_db: Decibels
+
+
+class Trial(Settings):
+    """The test sums."""
+
+    entries: int
+    thresholds: tuple[_Size, ...]
+    sums_db: tuple[Decibels, ...]
+    """The NMSE of each."""
+    failure: str | None
+    """Why they were given up, if they were."""
+
+    @property
+    def nmse_db(self) -> float:
+        return float(10 * np.log10(from_db(self.sums_db).mean())) if self.sums_db else np.nan

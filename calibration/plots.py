@@ -1,0 +1,94 @@
+"""``calibration.png``: one look at a bench."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from airfl_core.units import from_db, to_db
+from calibration.file import Calibration
+
+_MOST_IN_A_LEGEND = 10
+
+
+def draw_calibration(found: Calibration, title: str) -> Figure:
+    figure = Figure(figsize=(13, 7.4), layout="constrained")
+    figure.suptitle(title)
+    panels = (_noise, _responses, _gains, _stability, _linearity, _nmse)
+    for axes, draw in zip(figure.subplots(2, 3).flat, panels, strict=True):
+        draw(axes, found)
+        axes.grid(alpha=0.3)
+    if (count := len(found.devices)) <= _MOST_IN_A_LEGEND:
+        names = [f"device {number}" for number in range(count)]
+        figure.legend(figure.axes[1].lines, names, loc="outside lower center", ncols=count)
+    return figure
+
+
+def _across_band(axes: Axes, found: Calibration, values: tuple[float, ...], **style: str) -> None:
+    """With a gap around the carrier, where nothing was measured."""
+    khz, middle = found.waveform.frequencies_hz / 1e3, len(values) // 2
+    axes.plot(np.insert(khz, middle, np.nan), np.insert(values, middle, np.nan), **style)  # type: ignore[arg-type]
+    axes.set_xlabel("From the carrier (kHz)")
+
+
+def _noise(axes: Axes, found: Calibration) -> None:
+    noise = found.noise
+    _across_band(axes, found, noise.subcarriers_db, color="k", label="per subcarrier")
+    axes.axhline(noise.floor_db, color="grey", linestyle=":", label="floor")
+    if noise.spurs:
+        khz, level_db = np.array([(s.frequency_hz / 1e3, s.level_db) for s in noise.spurs]).T
+        axes.plot(khz, noise.floor_db + level_db, "kv", fillstyle="none", label="spurs")
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, noise.floor_db - 2), max(high, noise.floor_db + 3))
+    axes.set(title="Noise", ylabel="dBW" if found.backend == "loopback" else "dBFS")
+    axes.legend()
+
+
+def _responses(axes: Axes, found: Calibration) -> None:
+    for device in found.devices:
+        snr_db = tuple(device.snr_db + level_db for level_db in device.channel.response_db)
+        _across_band(axes, found, snr_db)
+    fades = any(device.channel.fades for device in found.devices)
+    axes.set(title="Response" + " in the last block" * fades, ylabel="SNR at the limit (dB)")
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, high - 6), max(high, low + 6))
+
+
+def _gains(axes: Axes, found: Calibration) -> None:
+    for gains in found.gains:
+        axes.step(to_db(np.sort(gains)), np.arange(1, len(gains) + 1) / len(gains), where="post")
+    levels_db = np.linspace(-30, 10)
+    axes.plot(levels_db, -np.expm1(-from_db(levels_db)), "k:", label="Rayleigh")
+    axes.set(title="Distribution of gains", xlabel="|h|² (dB)", ylabel="Share below")
+    axes.set(xlim=(-30, 10), yscale="log", ylim=(1e-3, 1.2))
+    axes.legend(loc="lower right")
+
+
+def _stability(axes: Axes, found: Calibration) -> None:
+    for device in found.devices:
+        axes.plot(1e3 * np.array(device.stability.gaps_s), device.stability.phase_rad, ".-")
+    axes.set(title="Phase stability", xlabel="After a sounding (ms)", ylabel="Error (rad rms)")
+    axes.set_xlim(left=0)
+    axes.set_ylim(0, max(axes.get_ylim()[1], 0.01))
+
+
+def _linearity(axes: Axes, found: Calibration) -> None:
+    for device in found.devices:
+        axes.plot(device.linearity.levels_db, device.linearity.gain_db, ".-")
+    axes.axhline(-1, color="grey", linestyle=":")
+    axes.set(title="Linearity", xlabel="Mean power over the limit (dB)", ylabel="Gain (dB)")
+
+
+def _nmse(axes: Axes, found: Calibration) -> None:
+    predicted, sums_db = found.prediction, found.trial.sums_db
+    parts = {
+        "noise": predicted.noise_db,
+        "CSI": predicted.csi_db,
+        "phase": predicted.phase_db,
+        "distortion": predicted.distortion_db,
+        "predicted": predicted.nmse_db,
+    }
+    bottom_db = predicted.nmse_db - 25
+    heights = np.maximum(np.array(list(parts.values())) - bottom_db, 0)
+    axes.bar([*parts, "test sums"], [*heights, 0], 0.6, bottom_db, color=["silver"] * 4 + ["grey"])
+    axes.plot([len(parts)] * len(sums_db), sums_db, "k_", markersize=24)
+    axes.set(title="NMSE" + " (the test sums failed)" * bool(found.trial.failure), ylabel="dB")

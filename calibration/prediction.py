@@ -1,0 +1,100 @@
+"""The NMSE that a measured bench should give, worked out before any sum is sent."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from airfl_core.arrays import Complexes, Reals
+from airfl_core.units import from_db, to_db
+from calibration.findings import Device, Noise, Prediction, Stability
+from calibration.procedures.probe import Probe, levels_db
+from flowgraphs.layout import Layout
+
+_PEAK_MARGIN = 0.85  # of full scale, which a device keeps its payload within
+
+
+def predict_nmse(
+    probe: Probe,
+    layout: Layout,
+    noise: Noise,
+    devices: Sequence[Device],
+    policy: Callable[[Complexes, float], Complexes],
+    thresholds: Reals,
+) -> Prediction:
+    """Play the power control on each measured block, for independent Gaussian vectors.
+
+    Arrays here are (devices, blocks), or have subcarriers as a third axis.
+    """
+    survey, waveform = probe.survey, layout.waveform
+    kappa = from_db([[device.channel.gain_db] for device in devices])
+    blocks = [np.reshape(device.channel.gains, (-1, waveform.subcarriers)) for device in devices]
+    received = np.array(np.broadcast_arrays(*blocks)) * kappa[..., None]
+    weights = np.array(
+        [
+            np.abs(policy(np.sqrt(rows / scale + 0j), threshold)) ** 2 / scale
+            for rows, scale, threshold in zip(received, survey.kappa, thresholds, strict=True)
+        ]
+    )
+    cost, arrives = weights.mean(axis=2), np.mean(weights * received, axis=2)
+    limits_w = np.minimum(probe.limits_w, _peak_limit_w(probe, layout))
+    inverse_rho = np.max(cost / limits_w[:, None], axis=0)
+    powers_w = cost / np.maximum(inverse_rho, 1e-300)
+
+    share = waveform.entries_per_cell / 2  # of a complex error, what lands on entries
+    csi_variance = survey.csi_error * survey.kappa
+    ages_s = _ages_s(probe, layout)
+    parts = {
+        "noise_db": share * from_db(noise.subcarriers_db).mean() * inverse_rho,
+        "csi_db": share * csi_variance @ cost,
+        "phase_db": np.array([_slip(d.stability, ages_s, share) for d in devices]) @ arrives,
+        "distortion_db": np.zeros(len(inverse_rho)),
+    }
+    for k, device in enumerate(devices):
+        droop, spray = _amplifier(device, powers_w[k], survey.pilots_w[k])
+        parts["distortion_db"] += droop * arrives[k] + share * spray * kappa[k] * cost[k]
+    signal = np.maximum(arrives.sum(axis=0), 1e-300)
+    errors = {name: np.mean(error / signal) for name, error in parts.items()}
+    errors["nmse_db"] = sum(errors.values())
+    return Prediction(**{name: levels_db(error)[0] for name, error in errors.items()})
+
+
+def _peak_limit_w(probe: Probe, layout: Layout) -> float:
+    """The mean power at which the highest peak of a Gaussian burst just fits the DAC."""
+    radio, waveform = probe.radio, layout.waveform
+    if not radio.has_converters:
+        return math.inf
+    full_scale = 0.5 if radio.emulated_fading else 1.0
+    papr = math.log(layout.payload_symbols * waveform.fft_size) + np.euler_gamma
+    drive = radio.drive(waveform, float(probe.limits_w.max()))
+    return (_PEAK_MARGIN * full_scale / drive) ** 2 / (papr * waveform.occupancy)
+
+
+def _ages_s(probe: Probe, layout: Layout) -> Reals:
+    """From the middle of a sounding to each symbol of the payload behind it."""
+    sounder, waveform = probe.sounder, layout.waveform
+    symbols = sounder.estimator.codes.symbols / 2 + layout.payload_rows
+    return (
+        sounder.radio.lead_samples + symbols * waveform.symbol_samples
+    ) / waveform.sample_rate_hz
+
+
+def _slip(stability: Stability, ages_s: Reals, share: float) -> float:
+    """The mean of |1 - g|^2 for a Gaussian phase. With real packing, only Re g counts."""
+    variance = np.interp(ages_s, (0, *stability.gaps_s), (0, *stability.phase_rad)) ** 2
+    slip = -2 * np.expm1(-variance / 2)
+    return float(np.mean(slip if share == 1 else slip + np.expm1(-2 * variance) / 2))
+
+
+def _amplifier(device: Device, powers_w: Reals, pilot_w: float) -> tuple[Reals, Reals]:
+    """|1 - g|^2 from a gain that is not the pilots', and distortion over the power sent."""
+    curve = device.linearity
+    levels, pilot = (to_db(np.maximum(w, 1e-300) / device.limit_w) for w in (powers_w, pilot_w))
+    # Within the linear range, what the curve shows is mostly its own noise.
+    gain_db = np.where(np.array(curve.levels_db) > curve.linear_to_db - 3, curve.gain_db, 0)
+    change_db = np.interp(levels, curve.levels_db, gain_db)
+    change_db -= np.interp(pilot, curve.levels_db, gain_db)
+    # Distortion never falls as the level rises, and the highest levels show it best.
+    distortion_db = np.minimum.accumulate(curve.distortion_db[::-1])[::-1]
+    spray = np.interp(levels, curve.levels_db, from_db(distortion_db / 2)) ** 2
+    return (1 - from_db(change_db / 2)) ** 2, spray

@@ -1,0 +1,1 @@
+"""The bench procedures. Each takes a `Probe`, and works from received samples alone."""

@@ -1,0 +1,91 @@
+"""Each device's path gain, response, delay spread, distribution of |h|^2 and timing offset."""
+
+import numpy as np
+
+from airfl_core.arrays import Complexes, Reals
+from airfl_core.units import to_db
+from calibration.clock import Clock
+from calibration.csi import mean_delay_samples
+from calibration.findings import Channel
+from calibration.procedures.probe import Probe, levels_db
+from calibration.taps import fit_taps
+from flowgraphs.waveform import Waveform
+
+_STATIC_BLOCKS, _FADING_BLOCKS = 8, 128
+_MAX_GAINS = 2**15  # for each device, in the file
+_FADING_VARIANCE = 0.01  # of |h| from block to block. Rayleigh's is 0.21
+
+
+def measure_channels(probe: Probe, powers_w: Reals | None = None) -> list[Channel]:
+    """`powers_w` are the pilots', which must not compress. By default they are those of a run."""
+    powers_w = probe.pilots_w if powers_w is None else powers_w
+    responses, errors = [], []
+    while len(responses) < _FADING_BLOCKS:
+        csi, capture = probe.sound_afresh("Measuring the channels", powers_w)
+        responses.append(csi.response)
+        errors.append(csi.error)
+        if len(responses) == _STATIC_BLOCKS:
+            fading = _fades(np.array(responses), np.mean(errors, axis=0))
+            if not fading.any():
+                break
+    blocks, error = np.array(responses), np.mean(errors, axis=0)
+    clocks, waveform = probe.sounder.clocks, probe.waveform
+    origins = [_origin(waveform, clocks[k], capture.start_sample) for k in probe.devices]
+    return [
+        _describe(waveform, blocks[:, k], error[k], bool(fading[k]), origins[k])
+        for k in probe.devices
+    ]
+
+
+def _fades(blocks: Complexes, error: Reals) -> Reals:
+    """`blocks` is (blocks, devices, subcarriers). Half of the estimate's error is in magnitude."""
+    variance = np.var(np.abs(blocks), axis=0, ddof=1).mean(axis=1) - error / 2
+    return variance > _FADING_VARIANCE * np.mean(np.abs(blocks) ** 2, axis=(0, 2))
+
+
+def _origin(waveform: Waveform, clock: Clock, sample: int) -> float:
+    """The server's count at which the device's was 0, by a clock that was right at `sample`."""
+    steering = clock.steer(waveform, sample)
+    return sample - (steering.start_sample + steering.delay_samples) / (1 + steering.stretch)
+
+
+def _describe(
+    waveform: Waveform, blocks: Complexes, error: float, fades: bool, origin: float
+) -> Channel:
+    if fades:
+        delay = _moments(waveform, blocks)[0]
+        blocks = blocks * waveform.delay_response(np.array(-delay))
+    else:  # ranging and the carrier's phase may have moved between the blocks
+        delays = mean_delay_samples(waveform, blocks)
+        blocks = blocks * waveform.delay_response(-delays)
+        blocks *= np.exp(-1j * np.angle(blocks @ blocks[0].conj()))[:, None]
+        delay, error, blocks = delays[-1], error / len(blocks), blocks.mean(axis=0, keepdims=True)
+    power = np.mean(np.abs(blocks) ** 2)
+    kappa = max(power - error, power / 2)
+    blocks, error = blocks / np.sqrt(power), error / power
+    last = blocks[-1] * np.exp(-1j * np.angle(blocks[-1].sum()))
+    kept = blocks[: max(1, _MAX_GAINS // waveform.subcarriers)]
+    return Channel(
+        gain_db=to_db(kappa),
+        timing_samples=origin + delay,
+        delay_spread_samples=_moments(waveform, blocks)[1],
+        span_samples=fit_taps(waveform, blocks[:_STATIC_BLOCKS], error).values.shape[1],
+        fades=fades,
+        error_db=levels_db(error)[0],
+        response_db=levels_db(np.abs(last) ** 2),
+        response_rad=tuple(np.angle(last).tolist()),
+        gains=tuple((np.abs(kept) ** 2).ravel().tolist()),
+    )
+
+
+def _moments(waveform: Waveform, blocks: Complexes) -> tuple[float, float]:
+    """The centroid and the rms width of the power delay profile, in samples.
+
+    The correlation of neighbouring subcarriers is the profile's characteristic function.
+    """
+    neighbours = np.diff(waveform.bins) == 1
+    lower, upper = blocks[:, :-1][:, neighbours], blocks[:, 1:][:, neighbours]
+    correlation = np.vdot(lower, upper) / (np.linalg.norm(lower) * np.linalg.norm(upper))
+    width_rad = np.sqrt(-2 * np.log(np.clip(abs(correlation), 1e-9, 1)))
+    per_rad = waveform.fft_size / (2 * np.pi)
+    return float(-np.angle(correlation) * per_rad), abs(float(width_rad * per_rad))

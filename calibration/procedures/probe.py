@@ -1,0 +1,83 @@
+"""What every procedure needs: fresh blocks, aligned devices, and a bounded number of attempts."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from airfl_core.arrays import Reals
+from airfl_core.errors import RunError
+from airfl_core.units import to_db
+from calibration.csi import Csi
+from calibration.sounder import Capture, Sounder
+from calibration.spoilt import persevere
+from calibration.survey import Survey
+from flowgraphs.radios.interface import Cue
+
+T = TypeVar("T")
+
+_FIRST_BLOCK = 1000  # those before it are the survey's
+_ADC_CEILING = 0.99
+_QUIETER_STEPS = 6
+
+
+def levels_db(powers: ArrayLike) -> tuple[float, ...]:
+    """Finite, as a file needs them: nothing at all is -200 dB."""
+    return tuple(to_db(np.maximum(np.ravel(powers), 1e-20)).tolist())
+
+
+class Probe:
+    """Every rejected attempt is noted in `events`."""
+
+    def __init__(
+        self, sounder: Sounder, survey: Survey, limits_w: Reals, pilot_w: float, events: list[str]
+    ) -> None:
+        self.sounder, self.limits_w, self.pilot_w = sounder, limits_w, pilot_w
+        self.waveform, self.radio = sounder.waveform, sounder.settings
+        self.devices = list(range(len(limits_w)))
+        self._survey, self._events = survey, events
+        self._blocks = itertools.count(_FIRST_BLOCK)
+
+    @property
+    def survey(self) -> Survey:
+        """A rough first look, which sets the power of the pilots."""
+        self._survey.include(self.devices, self._events)
+        return self._survey
+
+    @cached_property
+    def pilots_w(self) -> Reals:
+        """Those of a run, lowered if need be until the ADC does not clip their sum."""
+        powers_w = self.survey.pilots_w
+        for _ in range(_QUIETER_STEPS):
+            if not self.clips(self.sound_afresh("Finding a level", powers_w)[1]):
+                return powers_w
+            powers_w = powers_w / 4
+        raise RunError(
+            "The ADC clips even under weak pilots. Lower radio.rx_gain_db, add an attenuator, or "
+            "find a quieter band."
+        )
+
+    def in_one_block(self, what: str, measure: Callable[[Cue], T]) -> T:
+        """Emulated fading holds still during `measure`, which starts again if it is spoilt."""
+        block, limit = next(self._blocks), self.radio.max_rejections
+        return persevere(lambda n: measure(Cue((0, block, n))), limit, what, self._events)
+
+    def sound(
+        self, devices: Sequence[int], cue: Cue, powers_w: Reals, not_before: int = 0
+    ) -> tuple[Csi, Capture]:
+        self.sounder.align(devices, cue, self.survey.pilots_w)
+        csi, capture = self.sounder.sound(devices, cue, powers_w, not_before)
+        if not self.clips(capture):
+            self.sounder.check_alignment(csi)
+        return csi, capture
+
+    def sound_afresh(self, what: str, powers_w: Reals) -> tuple[Csi, Capture]:
+        """All devices, in a block of its own."""
+        return self.in_one_block(what, lambda cue: self.sound(self.devices, cue, powers_w))
+
+    def clips(self, capture: Capture) -> bool:
+        peak = max(np.abs(capture.samples.real).max(), np.abs(capture.samples.imag).max())
+        return self.radio.has_converters and bool(peak >= _ADC_CEILING)
