@@ -1,0 +1,27 @@
+"""``airfl report``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def report(
+    runs: Annotated[
+        list[Path],
+        typer.Argument(metavar="RUN...", help="Run folders, finished or not.", show_default=False),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="A new file, or an earlier report of these runs.")
+    ] = Path("report.html"),
+) -> None:
+    """Write one HTML page that shows a run, or compares several, and says what went wrong."""
+    from airfl.reporting.report import write_report
+    from airfl.run_folder import Run
+
+    for subject in write_report([Run(folder) for folder in runs], out.expanduser()):
+        for finding in subject.findings:
+            print(f"{subject.name}: {finding.headline}. {finding.remedy.replace('`', '')}")
+        if not subject.findings:
+            print(f"{subject.name}: Nothing to mend.")
+    print(f"Wrote {out}")

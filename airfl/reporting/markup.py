@@ -1,0 +1,48 @@
+"""HTML as a tree of elements. A string is always text, so nothing needs escaping by hand."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+from xml.etree.ElementTree import Element
+
+Content: TypeAlias = Element | str | Iterable["Content"] | None
+
+
+def tag(selector: str, /, *content: Content, **attributes: str) -> Element:
+    """``tag("p.note", "Text", tag("b", "and more"))``: classes follow the name, after dots."""
+    name, *classes = selector.split(".")
+    element = Element(name, {key.replace("_", "-"): value for key, value in attributes.items()})
+    if classes:
+        element.set("class", " ".join(classes))
+    _fill(element, content)
+    return element
+
+
+def image(data: bytes, kind: str, description: str, **attributes: str) -> Element:
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return tag("img", src=source, alt=description, **attributes)
+
+
+def table(kind: str, heads: Sequence[Content], rows: Iterable[Sequence[Content]]) -> Element:
+    """A wide one scrolls by itself, and the page does not."""
+    head = tag("thead", tag("tr", (tag("th", cell) for cell in heads)))
+    body = tag("tbody", (tag("tr", (tag("td", cell) for cell in row)) for row in rows))
+    return tag("div.scroll", tag(f"table.{kind}", head, body), tabindex="0")
+
+
+def with_keys(text: str) -> list[Content]:
+    """The report's own prose, with what stands in backticks as code."""
+    return [tag("code", part) if i % 2 else part for i, part in enumerate(text.split("`"))]
+
+
+def _fill(element: Element, content: Content) -> None:
+    if isinstance(content, Element):
+        element.append(content)
+    elif isinstance(content, str):
+        if len(element):
+            element[-1].tail = (element[-1].tail or "") + content
+        else:
+            element.text = (element.text or "") + content
+    elif content is not None:
+        for part in content:
+            _fill(element, part)

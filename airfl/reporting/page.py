@@ -1,0 +1,210 @@
+"""The page: findings first, then the runs side by side, then each run in depth."""
+
+import math
+import string
+from collections.abc import Sequence
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from airfl.progress import describe_backend
+from airfl.reporting.chart import Chart, Pen
+from airfl.reporting.device_cards import device_cards, device_table
+from airfl.reporting.diagnosis import Finding, Level
+from airfl.reporting.evidence import Evidence, mean, median
+from airfl.reporting.markup import Content, table, tag, with_keys
+from airfl.reporting.sum_cards import sum_cards
+from airfl.reporting.tables import differing_settings, events_table, own_settings
+from airfl.reporting.time_cards import duration, time_cards
+from airfl.reporting.waterfall import waterfalls
+
+
+class Subject(NamedTuple):
+    """A run as the page knows it."""
+
+    place: int
+    name: str
+    run: Evidence
+    findings: list[Finding]
+
+    @property
+    def letter(self) -> str:
+        return string.ascii_uppercase[self.place]
+
+    def key(self) -> Element:
+        return Pen.number(self.place).key(tag("bdi", self.name))
+
+    def anchor(self, section: str) -> str:
+        return section if section == "learning" else f"{self.letter}-{section}"
+
+
+def body(subjects: Sequence[Subject]) -> Element:
+    runs, first = [subject.run for subject in subjects], subjects[0]
+    if len(subjects) == 1:
+        title, facts = first.name, _facts(first.run)
+        parts = [
+            _tiles(first.run),
+            _section("Findings", "findings", _findings(first)),
+            _section("Learning", "learning", _grid(_learning_cards(subjects))),
+            _own_sections(first),
+        ]
+    else:
+        title, facts = f"{len(subjects)} runs compared", _origin(runs)
+        keys = [subject.key() for subject in subjects]
+        verdicts = [(tag("h3", subject.key()), _findings(subject)) for subject in subjects]
+        parts = [
+            _section("Findings", "findings", verdicts),
+            _section("Results", "results", _results(subjects)),
+            _section("Learning", "learning", _grid(_learning_cards(subjects))),
+            _section("Settings that differ", "settings", differing_settings(runs, keys)),
+            _section("Each run", "runs", [_folded(subject) for subject in subjects]),
+        ]
+    main = tag("main", parts)
+    links = [tag("a", s[0].text, href=f"#{s.get('id')}") for s in main.findall("section")]
+    header = tag("header", tag("p.brand", "airfl report"), tag("h1", tag("bdi", title)), facts)
+    return tag("body", header, tag("nav", links), main)
+
+
+def _section(title: str, anchor: str, *content: Content) -> Element:
+    return tag("section", tag("h2", title), content, id=anchor)
+
+
+def _grid(cards: Sequence[Element | None]) -> Element | None:
+    return tag("div.grid", cards) if any(card is not None for card in cards) else None
+
+
+def _origin(runs: Sequence[Evidence]) -> Element:
+    real = sum(run.experiment.radio.is_real for run in runs)
+    if real == len(runs):
+        return tag("p", tag("span.badge.real", "Real radios"))
+    words = "Partly emulated" if real else "Emulated: no radio took part"
+    return tag("p", tag("span.badge", words))
+
+
+def _facts(run: Evidence) -> Content:
+    learning = run.experiment.learning
+    channel = "no channel" if learning.scheme == "fedavg" else describe_backend(run.experiment)
+    facts = f"{learning.scheme}, {learning.model} on {learning.dataset}, K = {learning.devices:,}"
+    return tag("p.facts", f"{facts}, {channel}"), _origin([run])
+
+
+def _figures(run: Evidence) -> dict[str, str]:
+    """The headline figures. One that was not measured is empty."""
+
+    def spell(value: float, form: str) -> str:
+        return form.format(value) if math.isfinite(value) else ""
+
+    round_s = median(run.rounds["round_s"])
+    return {
+        "Rounds": f"{run.last_round:,}",
+        "Training loss": spell(run.last("train_loss"), "{:.3g}"),
+        "Test accuracy": spell(run.last("test_accuracy"), "{:.1%}"),
+        "Median NMSE": spell(median(run.rounds["nmse_db"]), "{:.1f} dB"),
+        "Predicted": spell(median(run.rounds["predicted_nmse_db"]), "{:.1f} dB"),
+        "Entries sent": spell(mean(run.rounds["sent_share"]), "{:.0%}"),
+        "A round": duration(round_s) if math.isfinite(round_s) else "",
+    }
+
+
+def _tiles(run: Evidence) -> Element:
+    figures = _figures(run).items()
+    return tag("dl.tiles", (tag("div", tag("dt", k), tag("dd", v)) for k, v in figures if v))
+
+
+def _results(subjects: Sequence[Subject]) -> Element:
+    figures = [_figures(subject.run) for subject in subjects]
+    names = [name for name in figures[0] if any(row[name] for row in figures)]
+    rows = [
+        [
+            subject.key(),
+            *(row[name] for name in names),
+            "real" if subject.run.experiment.radio.is_real else "emulated",
+        ]
+        for subject, row in zip(subjects, figures, strict=True)
+    ]
+    return table("numbers", ["Run", *names, "Air"], rows)
+
+
+def _findings(subject: Subject) -> Content:
+    if not subject.findings:
+        checked = "Nothing that this run measured points to a fault."
+        if not (subject.run.experiment.record.score or subject.run.is_fast):
+            checked += " Without `record.score`, the error of the sum could not be checked."
+        return tag("div.finding.good", tag("h4", "Nothing to mend"), tag("p", with_keys(checked)))
+    return [
+        tag(
+            f"div.finding.{finding.level.name.lower()}",
+            tag("h4", tag("span.level", finding.level.name.title()), " ", finding.headline),
+            tag("p", finding.evidence, " ", _link(subject, finding)),
+            tag("p.remedy", with_keys(finding.remedy)),
+        )
+        for finding in subject.findings
+    ]
+
+
+def _link(subject: Subject, finding: Finding) -> Content:
+    if finding.level is Level.NOTE or not subject.run.last_round:
+        return None
+    return tag("a", "See it", href=f"#{subject.anchor(finding.section)}")
+
+
+def _learning_cards(subjects: Sequence[Subject]) -> list[Element | None]:
+    panels = [("Training loss", "train_loss", 1), ("Test accuracy (%)", "test_accuracy", 100)]
+    if compared := len(subjects) > 1:
+        panels += [
+            ("NMSE (dB)", "nmse_db", 1),
+            ("Entries sent (%)", "sent_share", 100),
+            ("Mean memory norm", "memory_norm", 1),
+        ]
+    panels.append(("Devices in the sum", "devices", 1))
+    cards = []
+    for title, column, scale in panels:
+        chart = Chart(title)
+        for subject in subjects:
+            rounds, label = subject.run.rounds, tag("bdi", subject.name) if compared else None
+            chart.line(rounds["round"], scale * rounds[column], Pen.number(subject.place), label)
+        if column in ("train_loss", "memory_norm"):
+            chart.log_if_exploding()
+        if column == "devices":
+            chart.axes.set_ylim(0, 1.1 * max(subject.run.devices for subject in subjects))
+            chart.axes.locator_params("y", integer=True)
+        cards.append(chart.card())
+    return cards
+
+
+def _own_sections(subject: Subject) -> list[Element]:
+    run, sections = subject.run, {}
+    if run.experiment.learning.scheme != "fedavg" and run.last_round:
+        sections = {
+            "sum": ("The sum", [_grid(sum_cards(run)), _why_less(run)]),
+            "channel": ("Channel and masks", waterfalls(run)),
+            "devices": ("Devices", [_grid(device_cards(run)), device_table(run)]),
+        }
+    sections |= {
+        "time": ("Time", _grid(time_cards(run))),
+        "events": ("Events", events_table(run)),
+        "settings": ("Settings", own_settings(run)),
+    }
+    return [
+        _section(title, subject.anchor(name), content)
+        for name, (title, content) in sections.items()
+        if content is not None
+    ]
+
+
+def _why_less(run: Evidence) -> Content:
+    if run.is_fast:
+        why = (
+            "The fast backend has no pilots and no samples. With `radio.backend` = loopback, the "
+            "error is split into its parts, and the channel and the spectrum are shown."
+        )
+    elif not run.experiment.record.score:
+        why = "The NMSE and its parts need `record.score` = true."
+    else:
+        return None
+    return tag("p.aside", with_keys(why))
+
+
+def _folded(subject: Subject) -> Element:
+    """A link into it unfolds it."""
+    facts = tag("div.about", _facts(subject.run))
+    return tag("details.run", tag("summary", subject.key()), facts, _own_sections(subject))

@@ -1,0 +1,85 @@
+"""Reads the runs, and writes the page."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from xml.etree.ElementTree import tostring
+
+import matplotlib.style
+import numpy as np
+
+from airfl.reporting.chart import STYLE
+from airfl.reporting.diagnosis import diagnose
+from airfl.reporting.evidence import Evidence
+from airfl.reporting.markup import tag
+from airfl.reporting.page import Subject, body
+from airfl.reporting.style import CSS
+from airfl.run_folder import Run
+from airfl_core.errors import InputError
+from airfl_core.files import atomic, writing
+
+_MAX_RUNS = 24  # each has a pen of its own
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write_report(runs: Sequence[Run], out: Path) -> list[Subject]:
+    """`out` is a new file, or an earlier report of the same runs, which is brought up to date."""
+    by_folder = {run.folder.resolve(): run for run in runs}
+    if len(by_folder) > _MAX_RUNS:
+        raise InputError(
+            f"A report compares up to {_MAX_RUNS} runs, and {len(by_folder)} were given. Choose "
+            "fewer; `airfl sweep` makes one table and one plot of many."
+        )
+    opening = _opening(list(by_folder))
+    _check_replaceable(out, opening)
+    # A diverged run overflows, and the page shows that better than a warning would.
+    with matplotlib.style.context(["default", STYLE]), np.errstate(all="ignore"):
+        evidence = [Evidence(run) for run in by_folder.values()]
+        named = zip(_short_names(list(by_folder)), evidence, strict=True)
+        subjects = [Subject(i, name, run, diagnose(run)) for i, (name, run) in enumerate(named)]
+        content = body(subjects)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", "airfl: ", ", ".join(subject.name for subject in subjects)),
+        tag("style", CSS),
+    )
+    page = tostring(tag("html", head, content, lang="en-GB"), "unicode", "html")
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(out) as file:
+        file.write(opening + page.encode(errors="replace") + b"\n")
+    return subjects
+
+
+def _opening(folders: Sequence[Path]) -> bytes:
+    digest = hashlib.sha256(b"\0".join(sorted(map(os.fsencode, folders)))).hexdigest()[:16]
+    return f"<!doctype html>\n<!-- airfl report {digest} -->\n".encode()
+
+
+def _check_replaceable(out: Path, opening: bytes) -> None:
+    try:
+        if not out.exists():
+            return
+        if out.is_file():
+            with out.open("rb") as file:
+                if file.read(len(opening)) == opening:
+                    return
+    except OSError as error:
+        raise InputError(f"Cannot use {out}: {error.strerror}. Choose another --out.") from error
+    raise InputError(
+        f"{out} exists, and is no report of just these runs, so airfl does not overwrite it. "
+        "Choose another --out."
+    )
+
+
+def _short_names(folders: Sequence[Path]) -> list[str]:
+    """The fewest last parts of the paths that tell the runs apart."""
+    depth = 1
+    while len({folder.parts[-depth:] for folder in folders}) < len(folders):
+        depth += 1
+    names = (str(Path(*folder.parts[-depth:])) for folder in folders)
+    return ["".join(c if c.isprintable() else "\ufffd" for c in name) for name in names]
