@@ -20,12 +20,7 @@ class Runs:
 
     @property
     def diverged(self) -> int:
-        """How many ended on a loss that is not finite, or is above the untrained model's."""
-        return sum(
-            result.outcome.status == "diverged"
-            or result.final["train_loss"] > float(result.rounds["train_loss"][0])
-            for result in self.results
-        )
+        return sum(result.outcome.status == "diverged" for result in self.results)
 
     def final(self, column: str) -> Reals:
         """All NaN if any seed diverged: a mean of the others would flatter the setting."""

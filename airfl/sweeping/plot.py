@@ -49,6 +49,9 @@ def label_axes(axes: Axes, x_name: str, column: str) -> None:
 
 
 def save(figure: Figure, path: Path) -> None:
+    for axes in figure.axes:
+        if axes.get_ylabel() == AXIS_NAMES["test_accuracy"]:  # few seeds make very wide bands
+            axes.set_ylim(*np.clip(axes.get_ylim(), 0, 1))
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:], dpi=120)
 

@@ -18,6 +18,7 @@ from airfl_core.arrays import Reals
 from airfl_core.files import write_text
 
 CURVES = ("train_loss", "test_accuracy", "nmse_db")
+_BLOWN_UP = 2.0  # times the untrained loss: a run can be lost long before a float overflows
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,15 @@ class Result:
         if outcome.status == "failed" or not (folder / ROUNDS).exists():
             return cls(cell, outcome, {name: np.empty(0) for name in ("round", *CURVES)}, final)
         run = Run(folder)
-        if outcome.status == "done" and run.summary:
-            final = {name: run.summary.get(name, math.nan) for name in final}
-            nmse_db = run.rounds["nmse_db"][~np.isnan(run.rounds["nmse_db"])]
-            final["nmse_db"] = float(np.median(nmse_db)) if nmse_db.size else math.nan
+        if outcome.status == "done":
+            first, last = run.rounds["train_loss"][[0, -1]]
+            if last > _BLOWN_UP * first:
+                outcome = Outcome("diverged", f"The loss rose from {first:.3g} to {last:.3g}.")
+            elif summary := run.summary:
+                summary = summary | {"nmse_db": summary["median_nmse_db"]}
+                final = {
+                    name: math.nan if summary[name] is None else summary[name] for name in final
+                }
         return cls(cell, outcome, {name: run.rounds[name] for name in ("round", *CURVES)}, final)
 
     def row(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ They are plain subprocesses. `multiprocessing` would run a user's script again i
 workers may not start its children at all.
 """
 
+import gc
 import json
 import os
 import signal
@@ -136,6 +137,7 @@ def serve(descriptor: int) -> None:
         threading.Thread(target=_listen, args=(link, jobs), daemon=True).start()
         while True:
             link.send_bytes(json.dumps(_run(*json.loads(jobs.get()))).encode())
+    gc.freeze()  # or Python spends a second on PyTorch's objects as it exits
 
 
 def _listen(link: Connection, jobs: SimpleQueue[bytes]) -> None:

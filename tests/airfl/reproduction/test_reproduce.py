@@ -92,10 +92,9 @@ def test_claims_fail_when_the_measurements_say_otherwise():
     assert {claim.verdict for claim in claims.values()} == {"does not hold"}
 
 
-@pytest.mark.parametrize("blown_up", [math.nan, 1e9])
-def test_a_diverged_point_is_counted_and_never_averaged(tmp_path, blown_up):
+def test_a_diverged_point_is_counted_and_never_averaged(tmp_path):
     def ratio(threshold, transmit_snr_db, **_):
-        return blown_up if threshold == 0.01 and transmit_snr_db < 30 else 1.0
+        return math.nan if threshold == 0.01 and transmit_snr_db < 30 else 1.0
 
     findings = invented(ratio)
     assert "only fixed diverges at 26 dB" in claims_of(findings)[THRESHOLDS].evidence

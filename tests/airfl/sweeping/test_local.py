@@ -65,25 +65,28 @@ def test_cells_equal_single_runs_and_are_run_once(tiny, tmp_path, capsys):
     assert second.rows[1]["train_loss"] != first.rows[2]["train_loss"]
 
 
-def test_bad_cells_are_recorded_and_stop_no_other(tiny, tmp_path):
-    arguments = ["--grid", "learning.scheme=rules:crash,rules:leaky", "--jobs", "2"]
-    arguments += ["--grid", "learning.learning_rate=0.1,1e12", "--set", "learning.rounds=6"]
-    ended = subprocess.run(
-        command(tiny, tmp_path, *arguments), cwd=tmp_path, capture_output=True, text=True
-    )
+def test_a_crash_fails_its_own_cell_alone(tiny, tmp_path):
+    arguments = command(tiny, tmp_path, "--grid", "learning.scheme=rules:crash,rules:leaky,ota")
+    ended = subprocess.run([*arguments, "--jobs=2"], cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 1
-    assert ended.stderr.startswith("airfl: 2 of 4 cells failed")
+    assert ended.stderr.startswith("airfl: 1 of 3 cells failed")
     rows = table(tmp_path / "out" / "results.csv")
-    assert [row["status"] for row in rows] == ["failed", "failed", "done", "diverged"]
+    assert [row["status"] for row in rows] == ["failed", "done", "done"]
     assert "worker died (Killed" in rows[0]["message"]
-    assert [bool(row["train_loss"]) for row in rows] == [False, False, True, False]
 
-    # Divergence is a result, which is kept. Only the failures would run again.
-    store = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/cells/*/*")}
-    grid = {"learning.scheme": ["rules:leaky"], "learning.learning_rate": [0.1, 1e12]}
-    again = sweep(tiny, tmp_path / "out", grid, {"learning.rounds": 6})
-    assert [row["status"] for row in again.rows] == ["done", "diverged"]
-    assert store == {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/cells/*/*")}
+
+def test_divergence_is_a_result_and_is_kept(tiny, tmp_path):
+    def run():
+        grid = {"learning.learning_rate": [1e12, 100, 0.1]}
+        rows = sweep(tiny, tmp_path / "out", grid, {"learning.rounds": 4}, jobs=1).rows
+        return rows, {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/cells/*/*")}
+
+    rows, files = run()
+    assert [row["status"] for row in rows] == ["diverged", "diverged", "done"]
+    assert [math.isnan(row["train_loss"]) for row in rows] == [True, True, False]
+    assert "not finite" in rows[0]["message"]
+    assert "loss rose from 2.3" in rows[1]["message"]
+    assert run()[1] == files
 
 
 def test_code_edited_during_a_cell_leaves_no_result(tiny, tmp_path):
