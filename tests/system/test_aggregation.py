@@ -1,0 +1,83 @@
+"""Sums through the flowgraphs and the processes, against closed forms."""
+
+import numpy as np
+import pytest
+
+import airfl
+from airfl.aggregation import nmse_db
+from airfl.emulation import build_scene
+from flowgraphs.radios.interface import Cue
+from tests.system.bench_top import D, gaussian_rows, open_uplink, score_db
+
+CLEAR = {"channel.fading": "none", "channel.snr_db": 40}
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "packing"), [(0, "iq"), (10, "real"), (20, "iq"), (30, "real"), (40, "iq")]
+)
+def test_with_no_fading_the_error_is_one_over_k_snr(snr_db, packing):
+    rows = gaussian_rows(4)
+    overrides = CLEAR | {"channel.snr_db": snr_db, "waveform.packing": packing}
+    estimate, mask = airfl.aggregate("demo", rows, overrides)
+    assert mask.all()
+    expected_db = -snr_db - 10 * np.log10(4 if packing == "iq" else 8)
+    assert nmse_db(rows, estimate, mask) == pytest.approx(expected_db, abs=1)
+
+
+@pytest.mark.parametrize(("devices", "snr_db"), [(4, 10), (4, 30), (20, 10), (20, 30)])
+def test_estimated_csi_is_within_a_decibel_of_perfect_csi(devices, snr_db):
+    overrides = {"learning.devices": devices, "channel.snr_db": snr_db, "power.threshold": 0.2}
+    scene, excess_db, shares = build_scene(airfl.load_experiment("demo", overrides)), [], []
+    with open_uplink("demo", overrides) as uplink:
+        for number in range(1, 9):
+            taps = [scene.taps(device, Cue((number, 0, 0))) for device in range(devices)]
+            gain = np.abs(np.fft.fft(taps, 64)[:, scene.waveform.bins]) ** 2 / scene.kappa[:, None]
+            kept = gain >= 0.2
+            floor = np.mean(kept / gain, axis=1).max() / (10 ** (snr_db / 10) * kept.mean(1).sum())
+            excess_db.append(score_db(uplink, number) - 10 * np.log10(floor))
+            shares.append(uplink.sum_of(100 + number, gaussian_rows(devices)).mask().mean())
+    assert abs(np.mean(excess_db)) < 1
+    assert np.mean(shares) == pytest.approx(np.exp(-0.2), abs=0.04)
+
+
+@pytest.mark.parametrize("entries", [1, 97, 1000])
+def test_any_length_works(entries):
+    rows = 1 + gaussian_rows(2, entries) / 4
+    estimate, mask = airfl.aggregate("demo", rows, CLEAR)
+    assert mask.shape == rows.shape
+    np.testing.assert_allclose(estimate, rows.sum(axis=0), atol=0.06)
+
+
+def test_awkward_rows_work():
+    rng, noise = np.random.default_rng(0), gaussian_rows(4, 20_011)
+    awkward = {
+        "constant": np.full_like(noise, 7),
+        "tiny": 1e-30 * noise,
+        "heavy-tailed": rng.standard_cauchy(noise.shape).astype(np.float32),
+        "one silent": noise * np.float32([[0], [1], [1], [1]]),
+        "unequal": noise * np.float32([[1e-20], [1], [1e6], [1e-3]]),
+    }
+    overrides = {"channel.snr_db": 30, "power.threshold": 0.2, "waveform.frame_symbols": 100}
+    with open_uplink("demo", overrides, 20_011) as uplink:
+        assert not uplink.sum_of(1, 0 * noise).estimate.any()
+        for name, rows in awkward.items():
+            assert score_db(uplink, 2, rows) < -22, name
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e300])
+def test_rows_beyond_single_precision_work(scale):
+    rows = scale * gaussian_rows(2, 500).astype(float)
+    assert nmse_db(rows, *airfl.aggregate("demo", rows, CLEAR)) < -40
+
+
+def test_another_waveform_works():
+    waveform = {"fft_size": 512, "prefix": 40, "subcarriers": 400, "dc_guard": 4}
+    overrides = {"waveform": waveform, "channel.taps": 20, "channel.snr_db": 30}
+    rows = gaussian_rows(3, D)
+    assert nmse_db(rows, *airfl.aggregate("demo", rows, overrides | {"power.threshold": 0.2})) < -29
+
+
+def test_a_device_that_cannot_be_heard_is_named():
+    overrides = {"channel.snr_db": [20, -80], "radio.max_rejections": 3}
+    with pytest.raises(airfl.RunError, match=r"no preamble was heard from device 1.*pilot_w"):
+        airfl.aggregate("demo", gaussian_rows(2, 10), overrides)

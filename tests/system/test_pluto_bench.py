@@ -1,0 +1,83 @@
+"""Sums and training through pyadi-iio, libiio and emulated Plutos."""
+
+import numpy as np
+import pytest
+
+import airfl
+from tests.system.bench_top import QUICK, events_of, gaussian_rows, open_uplink, score_db
+
+SHARED, FREE = "pluto-emulated", "pluto-emulated-free"
+
+
+def test_with_a_shared_clock_the_sum_is_clean():
+    with open_uplink(SHARED, {}) as uplink:
+        assert max(score_db(uplink, number) for number in range(1, 4)) <= -27
+        assert not uplink.roster.events
+
+
+def test_free_running_clocks_are_tracked():
+    with open_uplink(FREE, {}) as uplink:
+        assert np.median([score_db(uplink, number) for number in range(1, 8)]) <= -15
+
+
+def test_without_tracking_the_sum_fails():
+    with open_uplink(FREE, {"radio.tracking": False, "radio.reject": False}) as uplink:
+        assert np.median([score_db(uplink, number) for number in range(1, 8)]) > -6
+
+
+@pytest.mark.parametrize(
+    ("overrides", "remedy"),
+    [
+        ({"radio.tracking": False}, "Turn radio.tracking on"),
+        ({"waveform.carrier_hz": 2.4e9, "radio.latency_s": 0.1}, "Lower radio.latency_s"),
+    ],
+)
+def test_where_coherence_is_out_of_reach_the_measured_cause_is_given(overrides, remedy):
+    with pytest.raises(airfl.RunError, match=rf"the phase moved by \d\.\d+ rad rms.*{remedy}"):
+        airfl.aggregate(FREE, gaussian_rows(4), overrides | {"radio.max_rejections": 2})
+
+
+FAULTS = [
+    ({"kind": "underflow", "device": 1}, "device 1"),
+    ({"kind": "underflow", "device": 2, "during": "sounding"}, "device 2"),
+    ({"kind": "overflow"}, "overflow"),
+    ({"kind": "overflow", "during": "sounding"}, "overflow"),
+    ({"kind": "repeat"}, "repeat"),
+    ({"kind": "repeat", "device": 0}, "device 0"),
+    ({"kind": "phase-jump", "device": 3}, "phase moved"),
+    ({"kind": "phase-jump"}, "phase moved"),
+]
+
+
+@pytest.mark.parametrize(("preset", "limit_db"), [(SHARED, -26), (FREE, -10)])
+def test_each_fault_is_detected_and_mended(preset, limit_db):
+    faults = [fault | {"round": number} for number, (fault, _) in enumerate(FAULTS, 1)]
+    with open_uplink(preset, {"channel.faults": faults}, entries=11_000) as uplink:
+        for number, (fault, words) in enumerate(FAULTS, 1):
+            assert score_db(uplink, number) < limit_db, fault
+            assert words in " ".join(uplink.roster.events), fault
+            uplink.roster.events.clear()
+
+
+@pytest.mark.parametrize("device", [{"device": 2}, {}], ids=["device", "server"])
+def test_a_radio_that_vanishes_is_named(device):
+    overrides = {"channel.faults": [{"kind": "vanish", **device}], "radio.timeout_s": 8}
+    with pytest.raises(airfl.RunError, match=r"Pluto.* at ip:127\.0\.0\.1:\d+"):
+        airfl.aggregate(SHARED, gaussian_rows(4, 1000), overrides)
+
+
+def test_a_saturated_receiver_is_named():
+    with pytest.raises(airfl.RunError, match=r"Lower radio\.rx_gain_db"):
+        airfl.aggregate(SHARED, gaussian_rows(4, 9000), {"radio.rx_gain_db": 52})
+
+
+@pytest.mark.parametrize("preset", [SHARED, FREE])
+def test_training_ends_where_fedavg_does(preset, tmp_path):
+    jump = [{"kind": "phase-jump", "round": 3, "device": 1}]
+    overrides = QUICK | {"learning.rounds": 15, "channel.faults": jump}
+    run = airfl.run(preset, tmp_path / "air", overrides)
+    ideal = {"radio.backend": "fast", "radio.emulated": False, "learning.scheme": "fedavg"}
+    fedavg = airfl.run(preset, tmp_path / "ideal", overrides | ideal | {"channel.faults": []})
+    assert run.summary["train_loss"] == pytest.approx(fedavg.summary["train_loss"], rel=0.01)
+    assert "Device 1 arrived with gain" in " ".join(events_of(run))
+    assert not any(np.nansum(record.arrays.get("clipped", 0)) for record in run.trace())
