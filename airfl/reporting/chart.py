@@ -77,7 +77,7 @@ class Chart:
         x, y = x[shown], np.clip(y[shown].astype(float), -_LARGEST, _LARGEST)
         if len(y) > _MAX_POINTS:
             self.band(x, y, y, pen)
-            x, y = (_binned(values, np.median) for values in (x, y))
+            x, y = (np.r_[v[0], _binned(v, np.median), v[-1]] for v in (x, y))
         marker = "." if len(y) <= _FEW_POINTS else ""
         self.axes.plot(x, y, color=pen.colour, linestyle=_DASHES[pen.dash], marker=marker)
         self._drawn(pen, label)

@@ -335,8 +335,8 @@ def _unexplained_error(run: Evidence, explained: bool) -> Iterator[Finding]:
         remedy = "Lower `radio.tx_gain_db`, or raise `radio.backoff_db`."
         if channel.saturation_db is not None and not is_real:
             remedy = (
-                "Raise `channel.saturation_db` to the bursts' peak-to-average ratio, "
-                f"{median(run.traced('papr_db')):.0f} dB. `power.pilot_w` must stay below it too."
+                "Raise `channel.saturation_db` towards the bursts' peak-to-average ratio, "
+                f"{median(run.traced('papr_db')):.0f} dB. Pilots above `power.limit_w` need more."
             )
     else:
         headline, code = "The sum holds error that the pilots do not see", "unexplained"

@@ -129,7 +129,9 @@ def _findings(subject: Subject) -> Content:
         checked = "Nothing that this run measured points to a fault."
         if not (subject.run.experiment.record.score or subject.run.is_fast):
             checked += " Without `record.score`, the error of the sum could not be checked."
-        return tag("div.finding.good", tag("h4", "Nothing to mend"), tag("p", with_keys(checked)))
+        return tag(
+            "div.finding.good", tag("h4", "Nothing to mend"), " ", tag("p", with_keys(checked))
+        )
     return [
         tag(
             f"div.finding.{finding.level.name.lower()}",

@@ -42,7 +42,7 @@ dd { font:600 clamp(15px,1.7vw,21px)/1.4 var(--mono); white-space:nowrap }
 .finding p { max-width:125ch }
 .finding a { white-space:nowrap }
 .fault { --tone:#c42b45 } .caution { --tone:#a86400 } .note { --tone:#5b6b7b }
-.good { --tone:#12936a }
+.good { --tone:#12936a } .good > * { display:inline; margin-right:10px }
 .level { font:600 11px var(--mono); text-transform:uppercase; color:#fff; background:var(--tone);
   border-radius:3px; padding:2px 6px; margin-right:4px; vertical-align:2px }
 .remedy { font-weight:600; padding-top:3px }

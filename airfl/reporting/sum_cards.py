@@ -70,6 +70,7 @@ def _scatter(run: Evidence) -> Element | None:
         intended, received = np.concatenate(scaled, axis=1)
         chart.dots(intended, received, Pen(COLOURS[0]))
         chart.axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1)
+        chart.axes.set_ylabel("Received")
     return chart.card("Noise widens the line, lost updates flatten it.")
 
 
@@ -83,7 +84,7 @@ def _gains(run: Evidence) -> Element | None:
         )
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 100))
     chart.axes.plot(circle.real, circle.imag, color=GREY, linewidth=0.7, zorder=1)
-    chart.axes.plot([0, 1], [0, 0], "+", color=INK, markersize=11, markeredgewidth=0.7)
+    chart.axes.plot([0, 1], [0, 0], "+", color=GREY, markersize=14, mew=0.7, zorder=1)
     chart.axes.set_aspect("equal", "datalim")
     chart.axes.set_ylabel("Quadrature")
     return chart.card(
