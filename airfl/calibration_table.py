@@ -67,7 +67,7 @@ def _linearity_note(device: Device) -> str:
     curve = device.linearity
     if curve.compression_db is not None:
         return f" (1 dB down at {curve.compression_db:+.1f})"
-    if curve.linear_to_db < curve.levels_db[-1]:
+    if curve.bends:
         return f" ({-curve.gain_db[-1]:.1f} dB down at {curve.levels_db[-1]:+.1f})"
     return f" or more ({_ENDS.get(curve.ended_by)})"
 
@@ -96,5 +96,5 @@ def _nmse(found: Calibration) -> str:
     if count := len(trial.sums_db):
         lines += [f"  measured  {trial.nmse_db:6.1f} dB ({count} test sum{'s' * (count > 1)})"]
     if trial.nmse_db > predicted.nmse_db + _AGREEMENT_DB:
-        lines += ["Something harms the sums that soundings do not show: look for interference."]
+        lines += ["That is worse than predicted. Use the recommended gains; look for interference."]
     return "\n".join(lines)

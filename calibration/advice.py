@@ -22,7 +22,7 @@ _GAIN_RANGES_DB = {"pluto": (TX_GAIN_DB, RX_GAIN_DB), "usrp": ((0.0, math.inf), 
 def advise(
     waveform: Waveform, radio: RadioSettings, noise: Noise, devices: Sequence[Device]
 ) -> Advice:
-    """No transmitter is sent beyond the level up to which it was seen to be linear."""
+    """No transmitter is raised beyond the level up to which it was seen to be linear."""
     # Ranging puts the centroid in the middle of the prefix, and it may lie at either end.
     span = max(device.channel.span_samples for device in devices)
     prefix = min(max(4 * math.ceil(span / 2), _LEAST_PREFIX), waveform.fft_size // 2)
@@ -47,6 +47,6 @@ def advise(
 
 
 def _headroom_db(device: Device) -> float:
-    linearity = device.linearity
-    bends = linearity.linear_to_db < linearity.levels_db[-1]
-    return linearity.linear_to_db - _AMPLIFIER_MARGIN_DB * bends
+    """A sweep that the DAC or the ADC cut short is no reason to lower the gain."""
+    curve = device.linearity
+    return curve.linear_to_db - _AMPLIFIER_MARGIN_DB if curve.bends else max(curve.linear_to_db, 0)

@@ -76,12 +76,8 @@ class Calibration(Settings):
 
     def to_json(self) -> str:
         """One key to a line, and a list of numbers on the line of its key."""
-
-        def on_one_line(match: re.Match[str]) -> str:
-            return f"[{', '.join(f'{value:.6g}' for value in json.loads(match[0]))}]"
-
-        text = json.dumps(self.model_dump(mode="json"), indent=2)
-        return re.sub(r"\[\n[-+.,e\d\s]+\]", on_one_line, text) + "\n"
+        text = json.dumps(json.loads(self.model_dump_json(), parse_float=_rounded), indent=2)
+        return re.sub(r"\[\n[-+.,e\d\s]+\]", lambda m: json.dumps(json.loads(m[0])), text) + "\n"
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
@@ -168,3 +164,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
         raise ValueError(f"it gives {key!r} twice")
     return table
+
+
+def _rounded(number: str) -> float:
+    """Six digits, and all that a count of samples needs."""
+    value = float(number)
+    return float(f"{value:.6g}") if abs(value) < 1000 else round(value, 3)

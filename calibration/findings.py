@@ -94,7 +94,7 @@ class Linearity(Settings):
     ended_by: Literal["amplifier", "adc", "dac", "pilot_w", "range"]
     levels_db: tuple[Decibels, ...]
     gain_db: tuple[Decibels, ...]
-    """Over the gain at the lowest level."""
+    """Over the gain at the lowest levels."""
     distortion_db: tuple[Decibels, ...]
     """What arrived beside the signal and the noise, over the signal."""
 
@@ -104,6 +104,11 @@ class Linearity(Settings):
             levels_db=self.levels_db, gain_db=self.gain_db, distortion_db=self.distortion_db
         )
         return self
+
+    @property
+    def bends(self) -> bool:
+        """False if the sweep ended before the linear range did."""
+        return self.linear_to_db < self.levels_db[-1]
 
 
 class Device(Settings):

@@ -1,5 +1,7 @@
 """``calibration.png``: one look at a bench."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -23,10 +25,10 @@ def draw_calibration(found: Calibration, title: str) -> Figure:
     return figure
 
 
-def _across_band(axes: Axes, found: Calibration, values: tuple[float, ...], **style: str) -> None:
+def _across_band(axes: Axes, found: Calibration, values: tuple[float, ...], **style: Any) -> None:
     """With a gap around the carrier, where nothing was measured."""
     khz, middle = found.waveform.frequencies_hz / 1e3, len(values) // 2
-    axes.plot(np.insert(khz, middle, np.nan), np.insert(values, middle, np.nan), **style)  # type: ignore[arg-type]
+    axes.plot(np.insert(khz, middle, np.nan), np.insert(values, middle, np.nan), **style)
     axes.set_xlabel("From the carrier (kHz)")
 
 
@@ -87,8 +89,9 @@ def _nmse(axes: Axes, found: Calibration) -> None:
         "distortion": predicted.distortion_db,
         "predicted": predicted.nmse_db,
     }
-    bottom_db = predicted.nmse_db - 25
-    heights = np.maximum(np.array(list(parts.values())) - bottom_db, 0)
-    axes.bar([*parts, "test sums"], [*heights, 0], 0.6, bottom_db, color=["silver"] * 4 + ["grey"])
-    axes.plot([len(parts)] * len(sums_db), sums_db, "k_", markersize=24)
-    axes.set(title="NMSE" + " (the test sums failed)" * bool(found.trial.failure), ylabel="dB")
+    least_db = predicted.nmse_db - 25
+    widths = np.maximum(np.array(list(parts.values())) - least_db, 0)
+    axes.barh([*parts, "test sums"], [*widths, 0], 0.6, least_db, color=["silver"] * 4 + ["grey"])
+    axes.plot(sums_db, [len(parts)] * len(sums_db), "k|", markersize=20)
+    axes.invert_yaxis()
+    axes.set(title="NMSE" + " (a test sum failed)" * bool(found.trial.failure), xlabel="dB")

@@ -73,10 +73,9 @@ def _peak_limit_w(probe: Probe, layout: Layout) -> float:
 def _ages_s(probe: Probe, layout: Layout) -> Reals:
     """From the middle of a sounding to each symbol of the payload behind it."""
     sounder, waveform = probe.sounder, layout.waveform
+    wait = sounder.book(0) - sounder.radio.now()
     symbols = sounder.estimator.codes.symbols / 2 + layout.payload_rows
-    return (
-        sounder.radio.lead_samples + symbols * waveform.symbol_samples
-    ) / waveform.sample_rate_hz
+    return (wait + symbols * waveform.symbol_samples) / waveform.sample_rate_hz
 
 
 def _slip(stability: Stability, ages_s: Reals, share: float) -> float:

@@ -20,6 +20,7 @@ _STEP_DB = 3.0
 _BELOW_LIMIT_DB, _RANGE_DB, _LEAST_RANGE_DB = 18.0, 36.0, 6.0
 _LEAST_SNR = 10.0  # a sounding then gives the gain to 0.05 dB
 _LINEAR_DB, _COMPRESSED_DB = 0.25, 1.0
+_REFERENCE_LEVELS = 3
 _DAC_CEILING = 0.95
 _FADED_DAC_CEILING = 0.5  # as much room as the faded transmitter leaves for a strong draw
 
@@ -78,10 +79,11 @@ def _sweep(probe: Probe, device: int, powers_w: Reals, end: _End, cue: Cue) -> L
         raise RunError(
             f"The ADC clips the weakest pilots of device {device}. Lower radio.rx_gain_db."
         )
+    reference = np.mean(gains[: np.clip(len(gains) // 2 - 1, 1, _REFERENCE_LEVELS)])
     # Emulated fading comes before the amplifier, so this block's draw is part of the level.
-    draw = gains[0] / survey.kappa[device] if probe.radio.emulated_fading else 1.0
+    draw = reference / survey.kappa[device] if probe.radio.emulated_fading else 1.0
     levels = to_db(powers_w[: len(gains)] * draw / probe.limits_w[device])
-    loss_db = to_db(gains[0] / np.array(gains))
+    loss_db = to_db(reference / np.array(gains))
     linear_to_db = _crossing(levels, loss_db, _LINEAR_DB)
     compression_db = _crossing(levels, loss_db, _COMPRESSED_DB)
     return Linearity(
