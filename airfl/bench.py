@@ -74,7 +74,7 @@ class Bench:
         with self._step("Sending test sums."):
             trial = self._try(uplink)
         return Calibration(
-            backend=radio.backend,  # type: ignore[arg-type]
+            backend=radio.backend,
             emulated=not radio.is_real,
             clock=radio.clock,
             backoff_db=radio.backoff_db if radio.has_converters else None,

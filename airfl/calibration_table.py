@@ -82,6 +82,8 @@ def _advice(found: Calibration) -> str:
 
 def _nmse(found: Calibration) -> str:
     predicted, trial = found.prediction, found.trial
+    if predicted is None:
+        return "There is no NMSE: every subcarrier is masked."
     parts = {
         "noise": predicted.noise_db,
         "CSI": predicted.csi_db,

@@ -49,7 +49,7 @@ class Calibration(Settings):
     rx_gain_db: Decibels | None
     waveform: Waveform
     advice: Advice
-    prediction: Prediction
+    prediction: Prediction | None
     trial: Trial
     noise: Noise
     devices: tuple[Device, ...] = Field(min_length=1, max_length=MAX_RADIO_DEVICES)

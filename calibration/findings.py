@@ -88,7 +88,7 @@ class Linearity(Settings):
     """One transmitter under OFDM of rising mean power. Levels are over the device's limit."""
 
     linear_to_db: Decibels
-    """Up to this level, the gain was within a quarter of a decibel."""
+    """Up to this level, the gain was within a quarter of a decibel, or within its noise."""
     compression_db: Decibels | None
     """The level at which the gain had fallen by 1 dB, if the sweep got there."""
     ended_by: Literal["amplifier", "adc", "dac", "pilot_w", "range"]

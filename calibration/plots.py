@@ -82,6 +82,9 @@ def _linearity(axes: Axes, found: Calibration) -> None:
 
 def _nmse(axes: Axes, found: Calibration) -> None:
     predicted, sums_db = found.prediction, found.trial.sums_db
+    axes.set(title="NMSE" + " (a test sum failed)" * bool(found.trial.failure), xlabel="dB")
+    if predicted is None:
+        return
     parts = {
         "noise": predicted.noise_db,
         "CSI": predicted.csi_db,
@@ -94,4 +97,3 @@ def _nmse(axes: Axes, found: Calibration) -> None:
     axes.barh([*parts, "test sums"], [*widths, 0], 0.6, least_db, color=["silver"] * 4 + ["grey"])
     axes.plot(sums_db, [len(parts)] * len(sums_db), "k|", markersize=20)
     axes.invert_yaxis()
-    axes.set(title="NMSE" + " (a test sum failed)" * bool(found.trial.failure), xlabel="dB")

@@ -21,10 +21,10 @@ def predict_nmse(
     devices: Sequence[Device],
     policy: Callable[[Complexes, float], Complexes],
     thresholds: Reals,
-) -> Prediction:
+) -> Prediction | None:
     """Play the power control on each measured block, for independent Gaussian vectors.
 
-    Arrays here are (devices, blocks), or have subcarriers as a third axis.
+    None if everything is masked. Arrays here are (devices, blocks), or also have subcarriers.
     """
     survey, waveform = probe.survey, layout.waveform
     kappa = from_db([[device.channel.gain_db] for device in devices])
@@ -37,6 +37,8 @@ def predict_nmse(
         ]
     )
     cost, arrives = weights.mean(axis=2), np.mean(weights * received, axis=2)
+    if not arrives.any():
+        return None
     limits_w = np.minimum(probe.limits_w, _peak_limit_w(probe, layout))
     inverse_rho = np.max(cost / limits_w[:, None], axis=0)
     powers_w = cost / np.maximum(inverse_rho, 1e-300)

@@ -19,7 +19,8 @@ _FADING_VARIANCE = 0.01  # of |h| from block to block. Rayleigh's is 0.21
 def measure_channels(probe: Probe, powers_w: Reals | None = None) -> list[Channel]:
     """`powers_w` are the pilots', which must not compress. By default they are those of a run."""
     powers_w = probe.pilots_w if powers_w is None else powers_w
-    responses, errors = [], []
+    responses: list[Complexes] = []
+    errors: list[Reals] = []
     while len(responses) < _FADING_BLOCKS:
         csi, capture = probe.sound_afresh("Measuring the channels", powers_w)
         responses.append(csi.response)

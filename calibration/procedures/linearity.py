@@ -21,6 +21,7 @@ _BELOW_LIMIT_DB, _RANGE_DB, _LEAST_RANGE_DB = 18.0, 36.0, 6.0
 _LEAST_SNR = 10.0  # a sounding then gives the gain to 0.05 dB
 _LINEAR_DB, _COMPRESSED_DB = 0.25, 1.0
 _REFERENCE_LEVELS = 3
+_SIGNIFICANT = 4.0  # standard deviations of the weakest sounding's gain: a smaller fall is noise
 _DAC_CEILING = 0.95
 _FADED_DAC_CEILING = 0.5  # as much room as the faded transmitter leaves for a strong draw
 
@@ -84,8 +85,12 @@ def _sweep(probe: Probe, device: int, powers_w: Reals, end: _End, cue: Cue) -> L
     draw = reference / survey.kappa[device] if probe.radio.emulated_fading else 1.0
     levels = to_db(powers_w[: len(gains)] * draw / probe.limits_w[device])
     loss_db = to_db(reference / np.array(gains))
-    linear_to_db = _crossing(levels, loss_db, _LINEAR_DB)
-    compression_db = _crossing(levels, loss_db, _COMPRESSED_DB)
+    cells = probe.sounder.estimator.codes.symbols * probe.waveform.subcarriers
+    doubt_db = to_db(
+        1 + _SIGNIFICANT * np.sqrt(2 * survey.noise / (cells * reference * powers_w[0]))
+    )
+    linear_to_db = _crossing(levels, loss_db, max(_LINEAR_DB, doubt_db))
+    compression_db = _crossing(levels, loss_db, _COMPRESSED_DB) if loss_db[-1] > doubt_db else None
     return Linearity(
         linear_to_db=levels[-1] if linear_to_db is None else linear_to_db,
         compression_db=compression_db,

@@ -49,14 +49,20 @@ def test_the_command_reports_and_a_run_takes_its_thresholds_from_the_file(tmp_pa
     assert not np.allclose(thresholds, choose_thresholds(*tables, snr), rtol=0.2)
 
 
-def test_the_measurements_are_kept_when_the_test_sums_fail(tmp_path, capsys):
-    changes = BENCH | {"channel.burst_loss": 1, "radio.reject": True, "radio.max_rejections": 2}
-    arguments = ["demo", "--out", tmp_path, "--entries", 500, *as_options(changes)]
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"channel.burst_loss": 1, "radio.reject": True}, "nothing arrived"),
+        ({"power.threshold": 50}, "Every subcarrier was masked"),
+    ],
+)
+def test_the_measurements_are_kept_when_the_test_sums_fail(tmp_path, capsys, changes, cause):
+    arguments = ["demo", "--out", tmp_path, "--entries", 500, *as_options(BENCH | changes)]
     status, table, message = command(capsys, "calibrate", *arguments)
     assert status == 1
-    assert "predicted" in table
-    assert "nothing arrived" in message
-    assert "nothing arrived" in load_calibration(tmp_path).trial.failure
+    assert "Recommended" in table
+    assert cause in message
+    assert cause in load_calibration(tmp_path).trial.failure
 
 
 @pytest.mark.parametrize(

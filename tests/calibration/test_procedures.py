@@ -192,6 +192,11 @@ def test_the_sweep_keeps_below_the_limit_on_pilots():
     assert max(curve.levels_db) == pytest.approx(to_db(2))
 
 
+def test_noise_is_not_confused_with_compression():
+    with open_bench("demo", {**STATIC, "channel.snr_db": -15}, entries=1) as bench:
+        assert not any(curve.bends for curve in bench.linearity())
+
+
 def test_emulated_fading_makes_a_flat_bench_rayleigh(tmp_path):
     changes = {"channel.fading": "none", "channel.snr_db": 20, "radio.emulated_fading": True}
     found = calibrate("demo", tmp_path, changes, entries=ENTRIES)
