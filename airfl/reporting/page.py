@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from airfl.progress import describe_backend
 from airfl.reporting.chart import Chart, Pen
 from airfl.reporting.device_cards import device_cards, device_table
-from airfl.reporting.diagnosis import Finding, Level
+from airfl.reporting.diagnosis.finding import Finding, Level
 from airfl.reporting.evidence import Evidence, mean, median
 from airfl.reporting.markup import Content, table, tag, with_keys
 from airfl.reporting.sum_cards import sum_cards
@@ -41,7 +41,7 @@ def body(subjects: Sequence[Subject]) -> Element:
     runs, first = [subject.run for subject in subjects], subjects[0]
     if len(subjects) == 1:
         title, facts = first.name, _facts(first.run)
-        parts = [
+        parts: list[Content] = [
             _tiles(first.run),
             _section("Findings", "findings", _findings(first)),
             _section("Learning", "learning", _grid(_learning_cards(subjects))),
@@ -126,7 +126,7 @@ def _results(subjects: Sequence[Subject]) -> Element:
 
 def _findings(subject: Subject) -> Content:
     if not subject.findings:
-        checked = "Nothing that this run measured points to a fault."
+        checked = "No measurement of this run points to a fault."
         if not (subject.run.experiment.record.score or subject.run.is_fast):
             checked += " Without `record.score`, the error of the sum could not be checked."
         return tag(

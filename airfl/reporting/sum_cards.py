@@ -86,6 +86,7 @@ def _gains(run: Evidence) -> Element | None:
     chart.axes.plot(circle.real, circle.imag, color=GREY, linewidth=0.7, zorder=1)
     chart.axes.plot([0, 1], [0, 0], "+", color=GREY, markersize=14, mew=0.7, zorder=1)
     chart.axes.set_aspect("equal", "datalim")
+    chart.axes.locator_params(integer=True)
     chart.axes.set_ylabel("Quadrature")
     return chart.card(
         "From the check pilots. 1 is right, an arc is phase error, 0 a missing burst."

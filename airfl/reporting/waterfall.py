@@ -31,7 +31,7 @@ def waterfalls(run: Evidence) -> Content:
         pixels = np.zeros((len(csi), columns[-1] + 1, 4), np.uint8)
         pixels[:, columns] = colours
         png = io.BytesIO()
-        imsave(png, pixels, format="png", metadata={"Software": None})
+        imsave(png, pixels, format="png")
         took_part = np.isfinite(shares[device])
         facts = f"{run.snr_db[device]:.0f} dB, {shares[device]:.0%} sent" if took_part else "absent"
         panels.append(

@@ -9,7 +9,8 @@ import pytest
 
 import airfl
 from airfl.experiment import KEYS
-from airfl.reporting.diagnosis import Level, diagnose
+from airfl.reporting.diagnosis import diagnose
+from airfl.reporting.diagnosis.finding import Level
 from airfl.reporting.evidence import Evidence
 from fl.errors import Diverged
 from tests.airfl.front_door import SMALL
@@ -61,7 +62,7 @@ ON_THE_FAST_BACKEND = {
     "slow": ({"learning.learning_rate": 1e-5}, {"stalled": (FAULT, "learning.learning_rate")}),
     "diverged": (
         {"learning.learning_rate": 1e9, "learning.eval_every": 1},
-        {"diverged": (FAULT, "learning.learning_rate"), "failed": (FAULT, "cause")},
+        {"diverged": (FAULT, "learning.learning_rate")},
     ),
 }
 

@@ -1,0 +1,22 @@
+"""Why a run was bad, in plain words, and which key to change.
+
+Each rule reads what was measured. The ``[channel]`` table only words the remedy, except on the fast
+backend, which measures no gains. Keys stand in backticks.
+"""
+
+from airfl.reporting.diagnosis.coherence import rejections, spoilt_sum
+from airfl.reporting.diagnosis.course import absences, divergence, early_end, stall
+from airfl.reporting.diagnosis.finding import Finding, Level
+from airfl.reporting.diagnosis.link_budget import masking, noise, weak_pilots
+from airfl.reporting.evidence import Evidence
+
+
+def diagnose(run: Evidence) -> list[Finding]:
+    """The worst first. A good run has none."""
+    findings = [*divergence(run)]
+    if run.experiment.learning.scheme != "fedavg":
+        findings += [*noise(run), *weak_pilots(run), *masking(run), *spoilt_sum(run)]
+    if not any(finding.level is Level.FAULT for finding in findings):
+        findings += stall(run)
+    findings += [*rejections(run), *absences(run), *early_end(run)]
+    return sorted(findings, key=lambda finding: finding.level)

@@ -1,0 +1,173 @@
+"""Bursts that did not arrive as they were sounded: missing, turned, or distorted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from airfl.reporting.diagnosis.finding import Finding, Level
+from airfl.reporting.evidence import Evidence, mean, median
+from airfl_core.arrays import Array
+from airfl_core.units import from_db
+
+_MISSING_GAIN = 0.3
+_MISSING_SHARE = 0.03
+_PHASE_RAD = 0.25  # rms: 3% of each update is then lost
+_INCOHERENCE = _PHASE_RAD**2
+
+
+def spoilt_sum(run: Evidence) -> list[Finding]:
+    """The prediction takes the devices' errors as independent. Where many fall short alike, the
+    NMSE is above it, and that is no second cause."""
+    gain = [*_missing_bursts(run), *_phase_error(run)]
+    if not gain and median(run.rounds["frames"]) > 1:
+        gain += _unsteady_gain(run)
+    rest = [*_clipping(run)] or [*_unexplained_error(run, explained=bool(gain))]
+    return gain + rest or [*_unsteady_gain(run)]
+
+
+def rejections(run: Evidence) -> Iterator[Finding]:
+    rejected = run.measured("rejected")
+    accepted = run.measured("frames").sum() or len(rejected)
+    if rejected.sum() >= max(2, 0.1 * accepted):
+        yield Finding(
+            "rejected",
+            Level.CAUTION,
+            "Frames had to be sent again",
+            f"{rejected.sum():,.0f} attempts were rejected, and {accepted:,.0f} accepted. The "
+            "events give each one's cause.",
+            _coherence_remedy(run),
+            "events",
+        )
+
+
+def _missing_bursts(run: Evidence) -> Iterator[Finding]:
+    if run.is_fast:
+        share = run.experiment.channel.burst_loss * (run.last_round > 0)
+        evidence = f"The emulated air drops {share:.0%} of the bursts."
+    else:
+        share = mean(np.abs(_gains(run)) < _MISSING_GAIN)
+        evidence = f"The check pilots found nothing of {share:.0%} of the updates."
+    if share > _MISSING_SHARE:
+        remedy = "Check the cables and the events, and raise `radio.latency_s` if bursts are late."
+        if run.experiment.channel.burst_loss and not run.experiment.radio.is_real:
+            remedy = "Lower `channel.burst_loss`."
+        yield _undelivered(run, "missing", "Bursts went missing", evidence, remedy)
+
+
+def _phase_error(run: Evidence) -> Iterator[Finding]:
+    radio, channel = run.experiment.radio, run.experiment.channel
+    if run.is_fast:
+        phase_rad = channel.phase_error_rad * (run.last_round > 0)
+        evidence = f"The emulated air turns each burst by {phase_rad:g} rad rms."
+    else:
+        gains = _gains(run)
+        phase_rad = np.sqrt(mean(np.angle(gains[np.abs(gains) >= _MISSING_GAIN]) ** 2))
+        evidence = f"Between sounding and sum, the phase moved by {phase_rad:.2f} rad rms."
+    if not phase_rad > _PHASE_RAD:
+        return
+    if channel.phase_error_rad and not radio.is_real:
+        remedy = "Lower `channel.phase_error_rad`."
+    else:
+        remedy = _coherence_remedy(run)
+    yield _undelivered(run, "phase", "The devices arrive out of phase", evidence, remedy)
+
+
+def _unsteady_gain(run: Evidence) -> Iterator[Finding]:
+    """A round's gain is a mean over its frames, which hides what struck only some of them."""
+    incoherence = mean(run.rounds["incoherence"])
+    if incoherence > _INCOHERENCE and _gains(run).size:
+        yield _undelivered(
+            run,
+            "incoherent",
+            "The devices do not arrive as they were sounded",
+            f"The mean |1 - g|² of their gains is {incoherence:.2f}, from frames that were missing "
+            "or out of phase.",
+            _coherence_remedy(run),
+        )
+
+
+def _clipping(run: Evidence) -> Iterator[Finding]:
+    samples = median(run.rounds["airtime_s"]) * run.experiment.waveform.sample_rate_hz
+    shares = np.nan_to_num(run.by_device("clipped") / samples)
+    if shares.max() > 1e-3:
+        yield Finding(
+            "clipping",
+            Level.FAULT if shares.max() > 0.05 else Level.CAUTION,
+            "A DAC clips",
+            f"Device {shares.argmax()} clipped {shares.max():.1%} of its samples.",
+            "Raise `radio.backoff_db`, and `radio.tx_gain_db` by as much.",
+            "devices",
+        )
+
+
+def _unexplained_error(run: Evidence, explained: bool) -> Iterator[Finding]:
+    """Noise, CSI and one gain per device are all that the prediction knows. The rest is this."""
+    experiment, rounds = run.experiment, run.rounds
+    channel, is_real = experiment.channel, experiment.radio.is_real
+    if run.is_fast:
+        if channel.csi_error >= 0.05 and run.last_round:
+            evidence = f"The emulated CSI has an error of variance {channel.csi_error:g}."
+            remedy = "Lower `channel.csi_error`, or raise `power.threshold`."
+            yield Finding("stale", Level.CAUTION, "The CSI is wrong", evidence, remedy, "sum")
+        return
+    gap_db = median(rounds["nmse_db"] - rounds["predicted_nmse_db"])
+    rest = median(from_db(rounds["nmse_db"]) - from_db(rounds["predicted_nmse_db"]))
+    if explained or not (gap_db > 1.5 and rest > 0.02):
+        return
+    level = Level.FAULT if rest > 0.05 else Level.CAUTION
+    evidence = f"The NMSE is {gap_db:.1f} dB above what noise, CSI error and phase explain."
+    # An amplifier changes a gain's size and leaves its phase. A changing channel moves both alike.
+    gains = run.traced("gain")
+    gains = gains[np.abs(gains) >= _MISSING_GAIN]
+    if mean((np.abs(gains) - 1) ** 2) > 3 * mean(np.angle(gains) ** 2):
+        headline, code = "An amplifier distorts the bursts", "distortion"
+        evidence += " The gains vary in size and hardly in phase, as when an amplifier saturates."
+        remedy = "Lower `radio.tx_gain_db`, or raise `radio.backoff_db`."
+        if channel.saturation_db is not None and not is_real:
+            remedy = (
+                "Raise `channel.saturation_db` towards the bursts' peak-to-average ratio, "
+                f"{median(run.traced('papr_db')):.0f} dB. Pilots above `power.limit_w` need more."
+            )
+    else:
+        headline, code = "The sum holds error that the pilots do not see", "unexplained"
+        evidence += " The channel changed after it was sounded, or something interferes."
+        remedy = _coherence_remedy(run)
+    yield Finding(code, level, headline, evidence, remedy, "sum")
+
+
+def _gains(run: Evidence) -> Array:
+    """The measured g, unless its departure from 1 is no more than weak pilots would cause."""
+    gains = run.traced("gain").ravel()
+    is_noise = run.error_db["phase"] < run.error_db["csi"] + 5
+    return gains[:0] if is_noise else gains[np.isfinite(gains)]
+
+
+def _undelivered(run: Evidence, code: str, headline: str, evidence: str, remedy: str) -> Finding:
+    """Delivery feedback turns a lost update into a late one."""
+    learning = run.experiment.learning
+    if learning.delivery_feedback and learning.scheme != "ota":
+        evidence += " Delivery feedback kept what did not arrive, so it came late."
+        return Finding(code, Level.CAUTION, headline, evidence, remedy, "sum")
+    evidence += " The devices took it for delivered, so that part of each update is lost."
+    remedy += " With airfl-mem, `learning.delivery_feedback` = true sends it again."
+    return Finding(code, Level.FAULT, headline, evidence, remedy, "sum")
+
+
+def _coherence_remedy(run: Evidence) -> str:
+    radio, channel = run.experiment.radio, run.experiment.channel
+    keys = ("burst_loss", "phase_error_rad", "csi_error")
+    if not radio.is_real:
+        if causes := [key for key in keys if getattr(channel, key)]:
+            return "Lower " + " or ".join(f"`channel.{key}`" for key in causes) + "."
+        if channel.faults:
+            return "Remove `channel.faults`."
+        if channel.saturation_db is not None:
+            return "Raise `channel.saturation_db`."
+    if radio.is_free and not radio.tracking:
+        return "Set `radio.tracking` = true."
+    if radio.is_free:
+        return "Lower `radio.latency_s` or `waveform.carrier_hz`, or share a reference clock."
+    return (
+        "Check that every radio is locked to the reference, that nothing moves and that the band "
+        "is quiet. A lower `waveform.frame_symbols` sounds more often."
+    )
