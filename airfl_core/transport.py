@@ -1,6 +1,7 @@
 """The two ends of a ZeroMQ link. Every wait has a limit, and beyond loopback keys are required."""
 
 import logging
+import math
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -17,6 +18,7 @@ from airfl_core.wire import Decoder, MalformedError, Message, VersionError, enco
 log = logging.getLogger("airfl")
 
 _MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
+_RECEIVE_TIMEOUT = int(zmq.RCVTIMEO)
 _LINGER_MS = 500  # time for a last message to leave
 _WARNINGS = 5  # about malformed messages, after which they are dropped in silence
 
@@ -39,14 +41,11 @@ class _End:
         self.dropped = 0
 
     def _frames(self, deadline: float) -> list[Any] | None:
-        while True:
-            try:
-                frame = self._socket.recv(zmq.DONTWAIT, copy=False)
-                break
-            except zmq.Again:
-                left_s = deadline - time.monotonic()
-                if left_s <= 0 or not self._socket.poll(1000 * left_s):
-                    return None
+        self._socket.set(_RECEIVE_TIMEOUT, max(0, math.ceil(1000 * (deadline - time.monotonic()))))
+        try:
+            frame = self._socket.recv(copy=False)
+        except zmq.Again:
+            return None
         frames = [frame.buffer]
         while frame.more:
             frame = self._socket.recv(copy=False)

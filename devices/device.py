@@ -33,7 +33,7 @@ class Device:
                 if modem is None:  # FedAvg
                     return say.Trained(buffers=learner.buffers, update=x)
                 modem.load(x, order.round)
-                return say.Trained(buffers=learner.buffers)
+                return say.Trained(buffers=learner.buffers, update=x[:0])
             case say.Sound() if modem:
                 modem.send_pilots(order)
                 return say.Done()

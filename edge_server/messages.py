@@ -72,8 +72,8 @@ class Train(Order):
 
 class Trained(Reply):
     buffers: RealArray
-    update: RealArray | None = None
-    """x, under FedAvg alone, whose uplink is this link."""
+    update: RealArray
+    """x under FedAvg, whose uplink is this link. Otherwise it is empty."""
 
 
 class Load(Order):

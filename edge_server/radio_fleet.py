@@ -3,6 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -140,8 +141,8 @@ class RadioFleet:
         }
 
         def fits(reply: say.Trained) -> bool:
-            shape = () if self._uplink else weights.shape
-            return reply.buffers.shape == buffers.shape and np.shape(reply.update) == shape
+            shape = (0,) if self._uplink else weights.shape
+            return reply.buffers.shape == buffers.shape and reply.update.shape == shape
 
         self._trained = self._roster.ask(orders, say.Trained, fits)
         self._seen.scalars["train_s"] = time.perf_counter() - began
@@ -150,7 +151,7 @@ class RadioFleet:
         uplink, devices = self._uplink, list(self._trained)
         if uplink is None:
             with np.errstate(over="ignore", invalid="ignore"):
-                return sum((reply.update for reply in self._trained.values()), np.float32(0))
+                return reduce(np.add, (reply.update for reply in self._trained.values()))
         uplink.seconds.clear()
         result = uplink.sum(self._round, devices)
         with uplink.timing("commit_s"):

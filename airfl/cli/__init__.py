@@ -1,7 +1,6 @@
-"""The command line. Each command is a module here, and imports its heavy parts when it is called."""
+"""The command line. Each command is a module here, which imports its heavy parts when called."""
 
 import importlib
-import importlib.util
 import signal
 import sys
 from types import FrameType
@@ -26,8 +25,7 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
     )
     for name in COMMANDS:
-        if importlib.util.find_spec(f"airfl.cli.{name}"):  # TEMPORARY
-            app.command(name)(getattr(importlib.import_module(f"airfl.cli.{name}"), name))
+        app.command(name)(getattr(importlib.import_module(f"airfl.cli.{name}"), name))
     return app
 
 

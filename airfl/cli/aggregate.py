@@ -41,7 +41,9 @@ def aggregate(
         estimate, mask = aggregation.aggregate(experiment, rows, parse_overrides(changes))
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
-    save_arrays(out, {"estimate": estimate, "mask": mask, "format_version": np.array(_FORMAT_VERSION)})
+    save_arrays(
+        out, {"estimate": estimate, "mask": mask, "format_version": np.array(_FORMAT_VERSION)}
+    )
     nmse_db = aggregation.nmse_db(rows, estimate, mask)
     score = "" if np.isnan(nmse_db) else f", NMSE {nmse_db:.1f} dB"
     print(f"K = {len(rows):,}, d = {len(estimate):,}, {mask.mean():.1%} sent{score}. Wrote {out}")

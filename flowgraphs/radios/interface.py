@@ -59,7 +59,7 @@ class TransmitRadio(Radio):
     def transmit(self, samples: Complexes, at: int) -> None:
         """Queue a burst and return at once. Raises `LateBurst` if `at` is before `earliest`."""
 
-    def check(self) -> None:  # noqa: B027
+    def check(self) -> None:
         """Raise a `RadioFault` for whatever went wrong since the last call, once."""
 
 

@@ -86,6 +86,6 @@ def test_a_burst_longer_than_every_buffer_passes():
 def test_an_error_in_a_block_reaches_the_caller():
     with (
         closing(pipeline.Pipeline(blocks.copy(8), [1], 1)) as graph,
-        pytest.raises(RunError, match="stalled.*broadcast"),
+        pytest.raises(RunError, match=r"stalled.*broadcast"),
     ):
         graph([np.zeros((4, 3), np.complex64)], 4)

@@ -1,0 +1,74 @@
+"""Samples a second through a device's transmit path and the server's receive path, on one core."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import airfl
+from airfl_core.arrays import Complexes
+from airfl_core.seeds import complex_normal, generator
+from calibration.delivery import DeliveryEstimator
+from devices.modem import Modem
+from edge_server import messages as say
+from flowgraphs.radios.interface import Cue, TransmitRadio
+from flowgraphs.receiver import Receiver
+from flowgraphs.steering import Steering
+
+DEVICES, ENTRIES = 20, 79_510
+
+
+class LastBurst(TransmitRadio):
+    def earliest(self) -> int:
+        return 0
+
+    def transmit(self, samples: Complexes, at: int) -> None:
+        self.samples = samples
+
+    def close(self) -> None:
+        pass
+
+
+def median_s(work: Callable[[], None]) -> float:
+    times = []
+    for _ in range(300):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def main() -> None:
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # the flowgraphs' threads inherit it
+    threadpool_limits(1)
+    setup = airfl.load_experiment("demo", {"learning.devices": DEVICES}).setup()
+    vector = generator(0, "vector").standard_normal(ENTRIES, np.float32)
+    invert = say.Invert(
+        frame=0, response=complex_normal(generator(0, "channel"), 48), kappa=1, threshold=0.2
+    )
+    order = say.Transmit(cue=Cue(), steering=Steering(0), sqrt_rho=1e-3, check_amplitude=1e-3)
+    radio = LastBurst()
+    with closing(Modem(setup, 0, radio)) as modem, closing(Receiver(setup.waveform)) as receiver:
+
+        def transmit() -> None:
+            modem.load(vector, 1)
+            modem.offer(invert)
+            modem.transmit(order)
+
+        def receive() -> None:
+            cells = receiver.demodulate(radio.samples)
+            check(cells, range(DEVICES), np.ones((DEVICES, 48)), 1.0)
+            modem.layout.estimate([cells], [1e-3], 1)
+
+        transmit()
+        check = DeliveryEstimator(modem.layout, DEVICES)
+        for name, path in {"Vector to samples": transmit, "Samples to estimate": receive}.items():
+            print(f"{name}: {len(radio.samples) / median_s(path) / 1e6:.0f} MS/s")
+
+
+if __name__ == "__main__":
+    main()
