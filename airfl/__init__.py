@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from airfl.aggregation import aggregate
+    from airfl.calibrating import calibrate, open_bench
     from airfl.experiment import Experiment
     from airfl.experiment_file import load_experiment
     from airfl.run_folder import Run
     from airfl.runner import run
+    from airfl.sweeping import sweep
     from airfl_core.errors import AirflError, InputError, RunError
 
 __all__ = [
@@ -22,8 +24,11 @@ __all__ = [
     "Run",
     "RunError",
     "aggregate",
+    "calibrate",
     "load_experiment",
+    "open_bench",
     "run",
+    "sweep",
 ]
 
 _HOMES = {
@@ -33,8 +38,11 @@ _HOMES = {
     "Run": "airfl.run_folder",
     "RunError": "airfl_core.errors",
     "aggregate": "airfl.aggregation",
+    "calibrate": "airfl.calibrating",
     "load_experiment": "airfl.experiment_file",
+    "open_bench": "airfl.calibrating",
     "run": "airfl.runner",
+    "sweep": "airfl.sweeping",
 }
 
 

@@ -147,16 +147,10 @@ class Bench:
             events.clear()
 
 
-class _BenchLauncher(Launcher):
-    def bench(self, entries: int, task: str) -> Bench:
-        """Devices that `airfl device` started present the fingerprint of their `task`."""
-        uplink = self._uplink(self._gather(entries, task, None), entries, feedback=False)
-        uplink.roster.muster()
-        return Bench(uplink)
-
-
 @contextmanager
 def launch_bench(experiment: Experiment, entries: int, task: str | None) -> Iterator[Bench]:
     """With no `task`, the devices are started on this host. Otherwise they are awaited."""
-    with _BenchLauncher(experiment, local=task is None, learning=False) as launcher:
-        yield launcher.bench(entries, task or "")
+    with Launcher(experiment, local=task is None, learning=False) as launcher:
+        uplink = launcher.uplink(entries, task or "")
+        uplink.roster.muster()
+        yield Bench(uplink)

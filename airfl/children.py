@@ -23,6 +23,8 @@ GRACE_S = 3.0
 """How long a process may take to mute its radio and exit, before it is killed."""
 
 _MAX_RESTARTS = 3
+# Otherwise glibc hands each burst's pages back to the kernel, and faults them in for the next.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _log = logging.getLogger("airfl")
 
 
@@ -37,7 +39,7 @@ class Children:
             [sys.executable, "-P", "-m", "airfl.fork_server", str(theirs)],
             stdin=subprocess.PIPE,
             pass_fds=[theirs],
-            env=os.environ | one_thread | {"PYTHONPATH": path},
+            env=_KEEP_FREED_MEMORY | os.environ | one_thread | {"PYTHONPATH": path},
             start_new_session=True,
         )
         os.close(theirs)

@@ -136,6 +136,7 @@ class Experiment(Settings):
         needs_samples = {
             "record.captures": self.record.captures,
             "channel.replay": self.channel.replay,
+            "channel.saturation_db": self.channel.saturation_db is not None,
             "radio.emulated_fading": self.radio.emulated_fading,
             "radio.calibration": self.radio.calibration,
         }

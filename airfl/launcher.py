@@ -17,6 +17,7 @@ from airfl.experiment import Experiment
 from airfl_core.arrays import Mask, Reals
 from airfl_core.errors import AirflError, InputError
 from airfl_core.transport import Listener
+from calibration.file import load_matching
 from calibration.sounder import Sounder
 from edge_server import messages as say
 from edge_server.captures import record_round
@@ -73,9 +74,12 @@ class Launcher:
         uplink = self._uplink(roster, task.parameters, bool(setup.learning.delivery_feedback))
         return RadioFleet(setup, roster, uplink, partial(record_round, folder, setup))
 
-    def uplink(self, entries: int) -> Uplink:
-        """For sums of vectors of this length. Nothing is remembered, so there is no feedback."""
-        return self._uplink(self._gather(entries, "", None), entries, feedback=False)
+    def uplink(self, entries: int, task: str = "") -> Uplink:
+        """For sums of vectors of this length. Nothing is remembered, so there is no feedback.
+
+        Devices that `airfl device` started present the fingerprint of their `task`.
+        """
+        return self._uplink(self._gather(entries, task, None), entries, feedback=False)
 
     def _gather(self, entries: int, task: str, state: Path | None) -> Roster:
         experiment, children = self._experiment, self._children
@@ -140,8 +144,5 @@ def run_device(experiment: Experiment, device: int, state: Path) -> None:
 
 
 def _measured_gains(experiment: Experiment) -> list[Reals] | None:
-    if experiment.radio.calibration is None:
-        return None
-    from calibration.file import load_calibration
-
-    return list(load_calibration(experiment.radio.calibration).gains)
+    path = experiment.radio.calibration
+    return None if path is None else list(load_matching(path, experiment.setup()).gains)

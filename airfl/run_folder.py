@@ -27,6 +27,7 @@ TRACE = "trace.msgpack"
 SUMMARY = "summary.json"
 MODEL = "model.pt"
 CURVES = "curves.png"
+FAILURE = "failure.txt"
 CHECKPOINT = "checkpoint"
 
 COLUMNS = (

@@ -18,6 +18,7 @@ from airfl.run_folder import (
     COLUMNS,
     CURVES,
     EXPERIMENT,
+    FAILURE,
     MODEL,
     ROUNDS,
     SUMMARY,
@@ -88,7 +89,7 @@ class RunWriter:
         """Cut the records back to the checkpoint, and drop the results of an earlier end."""
         self._task = task_fingerprint
         with writing(self.folder):
-            for name in (SUMMARY, MODEL, CURVES):
+            for name in (SUMMARY, MODEL, CURVES, FAILURE):
                 (self.folder / name).unlink(missing_ok=True)
         self._write_experiment()
         earlier, self.checkpoint = self.checkpoint, None
@@ -167,7 +168,7 @@ class RunWriter:
         """A new run that never got going leaves nothing, so that the same command works again."""
         shutil.rmtree(self.folder / CHECKPOINT, ignore_errors=True)
         with suppress(OSError):
-            for name in (ROUNDS, TRACE, CURVES, EXPERIMENT, _LOCK):
+            for name in (ROUNDS, TRACE, CURVES, FAILURE, EXPERIMENT, _LOCK):
                 (self.folder / name).unlink(missing_ok=True)
             if self._made_folder:
                 self.folder.rmdir()

@@ -18,9 +18,10 @@ from airfl.experiment import Experiment
 from airfl.experiment_file import ExperimentSource, load_experiment
 from airfl.progress import Progress, show_progress
 from airfl.results import write_curves, write_results
-from airfl.run_folder import Run
+from airfl.run_folder import FAILURE, Run
 from airfl.run_writer import RunWriter
 from airfl_core.errors import InputError, RunError
+from airfl_core.files import write_text
 from fl.fleet import Fleet, Observations
 
 if TYPE_CHECKING:
@@ -83,8 +84,9 @@ def _launch_and_train(
         writer.claim()
         try:
             _train(task, model, fleet, writer, progress)
-        except RunError:
+        except RunError as error:
             with suppress(RunError):  # the rounds so far often show what went wrong
+                write_text(writer.folder / FAILURE, f"{error}\n")
                 write_curves(writer.folder)
             raise
         except MemoryError:

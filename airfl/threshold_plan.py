@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from airfl.experiment import Experiment
-from airfl_core.errors import InputError
 from airfl_core.units import to_db
 from fl.thresholds import choose_thresholds, objective
 
@@ -22,15 +21,10 @@ def plan_thresholds(experiment: Experiment) -> dict[str, Any]:
     power = experiment.power.model_copy(update={"threshold": "optimal"})
     snr, gains = experiment.snr(), None
     if path := radio.calibration or channel.replay:
-        from calibration.file import load_calibration
+        from calibration.file import load_matching
 
-        measured = load_calibration(path)
+        measured = load_matching(path, experiment.setup())
         snr, gains = np.asarray(measured.snr), measured.gains if radio.calibration else None
-        if len(snr) != learning.devices:
-            raise InputError(
-                f"{path} describes {len(snr)} devices, but learning.devices is "
-                f"{learning.devices}. Change that key, or calibrate again."
-            )
     elif radio.is_real:
         _log.warning(
             "These follow the [channel] table, not your radios. For those, run `airfl calibrate` "

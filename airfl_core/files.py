@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from airfl_core.arrays import Array
 from airfl_core.errors import InputError, RunError
@@ -70,7 +71,9 @@ def save_arrays(path: Path, arrays: Mapping[str, Array], durable: bool = False) 
     with atomic(path, durable) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
+                array = np.asarray(array, order="C")
+                npy.write_array_header_1_0(member, npy.header_data_from_array_1_0(array))
+                member.write(array.reshape(-1).view(np.uint8).data)  # not copied, as savez would
 
 
 def load_archive(path: Path, newest: int, remedy: str) -> tuple[dict[str, Any], dict[str, Array]]:

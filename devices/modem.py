@@ -99,6 +99,8 @@ class Modem:
     def deliver(self, measured: Complexes | None, vector: Reals) -> Reals:
         """What reached the server, had `vector` been sent. `measured` is g, (frames, segments)."""
         layout, gains = self.layout, self._gains[:, None, :]
+        if measured is None and np.abs(gains.imag).max() < 1e-7:  # a mask mixes no entries
+            return vector * layout.per_entry(self._gains.real, self._round)
         if measured is not None:
             gains = gains * measured[:, layout.segment_of_symbol, None]
         payload = layout.pack(vector, self._round)

@@ -56,7 +56,7 @@ class Sum:
     def mask(self) -> Mask:
         """(devices, entries)."""
         kept = np.stack([frame.gain != 0 for frame in self.frames], axis=1)
-        return np.array([self.layout.entry_mask(rows, self.round) for rows in kept])
+        return np.array([self.layout.per_entry(rows, self.round) for rows in kept])
 
 
 class Uplink:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from airfl_core.arrays import Array, Complexes, Mask, Reals
+from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.seeds import generator
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
@@ -78,17 +78,17 @@ class Layout:
 
     def pack(self, vector: Reals, round_number: int) -> Complexes:
         """Pad, interleave, flip signs and pair up. `unpack` undoes it exactly."""
-        slots = np.zeros((self.frames, len(self._signs)), np.float32)
-        slots.reshape(-1)[: self.entries] = vector
-        if self.waveform.interleave:
-            slots = np.roll(slots, self._roll(round_number), axis=1).take(self._order, axis=1)
+        slots = np.empty((self.frames, len(self._signs)), np.float32)
+        slots.reshape(-1)[: self.entries], slots.reshape(-1)[self.entries :] = vector, 0
+        np.roll(slots, self._roll(round_number), axis=1).take(self._order, 1, slots, "clip")
         slots *= self._signs
         cells = slots.view(np.complex64) if self._is_iq else slots.astype(np.complex64)
         return cells.reshape(self.frames, self.payload_symbols, -1)
 
     def unpack(self, payload: Complexes, round_number: int) -> Reals:
         slots = payload.view(payload.real.dtype) if self._is_iq else payload.real
-        return self._in_order(slots.reshape(self.frames, -1) * self._signs, round_number)
+        slots = slots.reshape(self.frames, -1) * self._signs
+        return self._unrolled(slots.take(self._inverse, axis=1, mode="clip"), round_number)
 
     def estimate(
         self, bursts: Sequence[Complexes], sqrt_rhos: Sequence[float], round_number: int
@@ -100,21 +100,20 @@ class Layout:
         ]
         return self.unpack(payload, round_number)
 
-    def entry_mask(self, kept: Mask, round_number: int) -> Mask:
-        """Which entries are sent, given the kept (frames, subcarriers)."""
-        of_symbol = np.repeat(kept, self.waveform.entries_per_cell, axis=1)
-        return self._in_order(np.tile(of_symbol, self.payload_symbols), round_number)
+    def per_entry(self, per_subcarrier: Array, round_number: int) -> Array:
+        """Each entry's value in an array of (frames, subcarriers), such as a mask."""
+        return self._unrolled(per_subcarrier.take(self._subcarriers, axis=1), round_number)
 
-    def _in_order(self, slots: Array, round_number: int) -> Array:
-        if self.waveform.interleave:
-            slots = np.roll(slots.take(self._inverse, axis=1), -self._roll(round_number), axis=1)
-        return slots.reshape(-1)[: self.entries]
+    def _unrolled(self, slots: Array, round_number: int) -> Array:
+        return np.roll(slots, -self._roll(round_number), axis=1).reshape(-1)[: self.entries]
 
     def _roll(self, round_number: int) -> int:
         """A fresh rotation before one fixed shuffle sends each entry to a fresh random cell.
 
-        That is all that the memory needs, and a tenth of the cost of a fresh shuffle.
+        That is all that the memory needs, at a fraction of the cost of a fresh shuffle.
         """
+        if not self.waveform.interleave:
+            return 0
         return int(generator(self.seed, "interleaver", round_number).integers(len(self._signs)))
 
     @property
@@ -129,7 +128,13 @@ class Layout:
 
     @cached_property
     def _order(self) -> Array:
+        if not self.waveform.interleave:
+            return np.arange(len(self._signs))
         return generator(self.seed, "shuffle").permutation(len(self._signs))
+
+    @cached_property
+    def _subcarriers(self) -> Array:
+        return self._inverse // self.waveform.entries_per_cell % self.waveform.subcarriers
 
     @cached_property
     def _inverse(self) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from airfl.run_folder import CURVES, TRACE, Run
+from airfl.run_folder import FAILURE, TRACE, Run
 from airfl.trace import TraceRecord
 from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError
@@ -57,8 +57,10 @@ class Evidence:
         self.run, self.experiment, self.rounds = run, run.experiment, run.rounds
         self.devices = self.experiment.learning.devices
         self.is_finished = run.summary is not None
-        self.has_failed = not self.is_finished and (run.folder / CURVES).exists()
-        """A run draws its curves when it ends: with a summary if it ended well."""
+        self.failure = ""
+        """Why the run stopped, if it failed."""
+        with suppress(OSError), (run.folder / FAILURE).open(errors="replace") as file:
+            self.failure = file.read(4000).strip()
         self.last_round = int(np.nanmax(self.rounds["round"], initial=0))
         self.events: dict[str, list[int]] = defaultdict(list)
         """The rounds in which each was noted."""

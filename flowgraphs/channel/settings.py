@@ -66,7 +66,8 @@ class ChannelSettings(Settings):
     burst_loss: float = Field(0.0, ge=0, le=1)
     """The chance that a device's burst is missing from a sum."""
     saturation_db: float | None = Field(None, ge=-20, le=60)
-    """Each transmitter's amplifier saturates this far above the mean power at its limit."""
+    """Each transmitter's amplifier saturates this far above the mean power at its limit. Pilots
+    pass through it too."""
     offset_ppm: float = Field(25.0, ge=0, le=100)
     """With a free clock: each oscillator is off by up to this much, either way."""
     white_fm: float = Field(1e-10, ge=0, le=1e-6)

@@ -99,6 +99,7 @@ def test_divergence_keeps_its_rows_and_curves(tmp_path):
     assert run.summary is None
     assert 1 < len(run.rounds["round"]) < 100
     assert (tmp_path / "curves.png").exists()
+    assert "diverged" in (tmp_path / "failure.txt").read_text()
 
 
 def test_without_out_each_run_gets_a_new_folder_and_plain_lines(tmp_path, monkeypatch, capsys):

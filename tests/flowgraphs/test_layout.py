@@ -38,13 +38,13 @@ def test_any_length_comes_back_exactly(layout, round_number):
 def test_the_mask_of_entries_is_the_mask_of_subcarriers(layout):
     kept = np.random.default_rng(0).random((layout.frames, 48)) < 0.5
     sent = layout.pack(np.ones(layout.entries), 3) * kept[:, None]
-    np.testing.assert_array_equal(layout.entry_mask(kept, 3), layout.unpack(sent, 3) == 1)
+    np.testing.assert_array_equal(layout.per_entry(kept, 3), layout.unpack(sent, 3) == 1)
 
 
 @pytest.mark.parametrize(("interleave", "never_sent"), [(True, 2.0**-6), (False, 0.5)])
 def test_the_interleaver_masks_each_entry_independently_from_round_to_round(interleave, never_sent):
     layout, kept = plan(79_510, interleave=interleave), np.arange(48)[None] < 24
-    ever = np.any([layout.entry_mask(kept, number) for number in range(1, 7)], axis=0)
+    ever = np.any([layout.per_entry(kept, number) for number in range(1, 7)], axis=0)
     assert 1 - ever.mean() == pytest.approx(never_sent, rel=0.1)
 
 

@@ -74,11 +74,12 @@ def absences(run: Evidence) -> Iterator[Finding]:
 
 def early_end(run: Evidence) -> Iterator[Finding]:
     reached = f"It has {run.last_round:,} of its {run.experiment.learning.rounds:,} rounds."
-    if run.has_failed and has_diverged(run):
+    if run.failure and has_diverged(run):
         return  # that is the error
-    if run.has_failed:
-        remedy = "Mend the cause that it printed. With the same experiment, `--resume` goes on."
-        yield Finding("failed", Level.FAULT, "The run ended in an error", reached, remedy, "events")
+    if run.failure:
+        cause = f"{reached} {run.failure}"
+        remedy = "Mend that cause. With the same experiment, `--resume` goes on."
+        yield Finding("failed", Level.FAULT, "The run ended in an error", cause, remedy, "events")
     elif not run.is_finished:
         remedy = "If it is not still running, go on with `--resume`."
         yield Finding(
