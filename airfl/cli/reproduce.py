@@ -16,7 +16,7 @@ def reproduce(
     seeds: SeedsOption = None,
     quick: Annotated[
         bool,
-        typer.Option("--quick", help="Fewer rounds, seeds and SNRs, on the bundled MNIST sample."),
+        typer.Option("--quick", help="One seed and fewer SNRs, on the bundled MNIST sample."),
     ] = False,
     backend: Annotated[
         str,

@@ -140,7 +140,8 @@ def _compared(runs: Runs, other: Runs) -> str:
 
 
 def _percent(estimate: Estimate) -> str:
-    spread = "" if math.isnan(estimate.high) else f" ± {100 * (estimate.high - estimate.mean):.1f}"
+    half = 100 * (estimate.high - estimate.mean)
+    spread = "" if math.isnan(half) else f" ± {max(half, 0.1):.1f}"  # 0.0 would claim too much
     return f"{100 * estimate.mean:+z.1f}{spread}%"
 
 

@@ -1,5 +1,6 @@
 """The paper's two figures, each as PNG, PDF and the CSV of what is drawn."""
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ _COLUMNS = ("train_loss", "test_accuracy", "loss_above_fedavg")
 _COLOURS = {"fedavg": "black", "ota": "#d55e00", "ota-smem": "#e69f00", "airfl-mem": "#0072b2"}
 _FEDAVG_ON_TOP = {"linestyle": ":", "zorder": 3}  # or AirFL-Mem would hide it
 _SNR_AXIS = "Transmit SNR, P / σ² (dB)"
-_ZOOM = (-0.01, 0.15)
+_ZOOM = (-0.02, 0.10)
 
 
 def draw_figures(folder: Path, findings: Findings) -> None:
@@ -84,17 +85,26 @@ def _against_snr(stem: Path, findings: Findings) -> None:
         elif threshold:
             style |= {"marker": "s", "markersize": 4, "markerfacecolor": "white", "linestyle": "--"}
             style["label"] += f", ε = {threshold}"
-        for axes, column in zip(panels, _COLUMNS, strict=True):
-            draw_band(axes, points[column], **style)
+        draw_band(panels[0], points["train_loss"], **style)
+        draw_band(panels[1], points["test_accuracy"], **style)
+        above = points["loss_above_fedavg"].items()
+        draw_band(panels[2], {x: e for x, e in above if not e.mean > _ZOOM[1]}, **style)
         diverged = [snr_db for snr_db, runs in line.items() if runs.diverged]
         mark_diverged(panels[0], diverged, style["color"], index, filled=threshold == "optimal")
         for row in _rows({"scheme": scheme, "threshold": threshold}, "transmit_snr_db", points):
             rows.append(row | {"diverged_seeds": line[row["transmit_snr_db"]].diverged})
-    low, high = panels[0].get_ylim()
-    panels[0].set_ylim(low, high + 0.35 * (high - low))  # room for the crosses
+    _frame(panels[0], [row["train_loss"] for row in rows], headroom=0.5)  # for the crosses
+    _frame(panels[1], [row["test_accuracy"] for row in rows], headroom=0.1)
     panels[2].set(ylim=_ZOOM, ylabel="Loss above FedAvg's (close-up)")
     cross = Line2D([], [], color="grey", marker="X", linestyle="", label="A seed or more diverged")
     _finish(stem, figure, [*panels[0].get_legend_handles_labels()[0], cross], findings, rows)
+
+
+def _frame(axes: Axes, means: list[float], headroom: float) -> None:
+    """Fit the means. Next to divergence, a band can be many times as tall."""
+    drawn = [mean for mean in means if math.isfinite(mean)]
+    if drawn and (span := max(drawn) - min(drawn)):
+        axes.set_ylim(min(drawn) - 0.1 * span, max(drawn) + headroom * span)
 
 
 def _style(scheme: str) -> dict[str, Any]:

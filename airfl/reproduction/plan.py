@@ -24,8 +24,12 @@ SNR_LINES: tuple[tuple[str, str | float], ...] = (
 
 _LIMITS_W = (2e-10, 6e-10, 2e-9, 6e-9, 2e-8, 2e-7, 2e-6, 2e-4)
 _QUICK_LIMITS_W = (2e-9, 2e-8, 2e-4)
-_QUICK = {"learning.dataset": "mnist-sample", "learning.rounds": 30}
-_SEEDS = {"fast": (5, 3), "loopback": (3, 1)}  # in full, and quickly
+_SEEDS = {"fast": 5, "loopback": 3}
+# The second figure needs all its rounds: early in training, noise has not yet done its harm.
+_QUICK: dict[str, dict[str, Any]] = {
+    "fast": {"learning.dataset": "mnist-sample"},
+    "loopback": {"learning.dataset": "mnist-sample", "learning.rounds": 30},
+}
 _OWN_KEYS = ("learning.scheme", "radio.backend", "channel.snr_db", "channel.replay")
 
 
@@ -36,13 +40,13 @@ def base_experiment(overrides: Mapping[str, Any], backend: str, quick: bool) -> 
         raise InputError(
             f"The reproduction decides {taken[0]} itself. Drop that key, or use `airfl sweep`."
         )
-    own = {"radio.backend": backend, "learning.eval_every": 5, **(_QUICK if quick else {})}
+    own = {"radio.backend": backend, "learning.eval_every": 5, **(_QUICK[backend] if quick else {})}
     return load_experiment("paper", {**own, **overrides})
 
 
 def plan(base: Experiment, seeds: int | Iterable[int] | None, quick: bool) -> list[Cell]:
     if seeds is None:
-        seeds = _SEEDS[base.radio.backend][quick]
+        seeds = 1 if quick else _SEEDS[base.radio.backend]
     return [
         cell
         for seed in seed_list(seeds, base.seed)

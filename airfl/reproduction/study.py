@@ -29,7 +29,7 @@ def reproduce(
 ) -> list[Claim]:
     """Write the paper's figures to `out`, and return its claims with their verdicts.
 
-    `overrides` change the preset ``paper``. `quick` takes 30 rounds on the bundled sample of MNIST,
+    `overrides` change the preset ``paper``. `quick` takes one seed on the bundled sample of MNIST,
     and ``loopback`` makes the first figure only. The rest is as for `airfl.sweep`.
     """
     base = base_experiment(flatten(overrides or {}), backend, quick)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from airfl.experiment import Experiment
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_CALIBRATION_BYTES
+from calibration.file import FILE_NAME
 from fl.settings import is_plugin
 
 
@@ -42,7 +43,9 @@ def find_inputs(experiment: Experiment) -> Inputs:
         "radio.calibration": experiment.radio.calibration,
         "channel.replay": experiment.channel.replay,
     }
-    calibrations = {name: path for name, path in named.items() if path}
+    calibrations = {
+        name: path / FILE_NAME if path.is_dir() else path for name, path in named.items() if path
+    }
     files = code | installed | calibrations
     digests = {name: hashlib.sha256(read(path)).hexdigest() for name, path in files.items()}
     return Inputs(code, calibrations, digests)

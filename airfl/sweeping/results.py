@@ -78,7 +78,7 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 def _field(value: Any) -> str:
     if isinstance(value, float):
-        return "" if math.isnan(value) else str(value)
+        return "" if math.isnan(value) else f"{value:.12g}"
     return as_text(value)
 
 

@@ -132,6 +132,8 @@ def test_the_key_follows_a_calibrations_contents(tiny, tmp_path):
         return key(tiny.with_overrides({"radio": radio}))
 
     assert key_with("a", "one") == key_with("b", "one") != key_with("a", "two")
+    in_folder = tiny.with_overrides({"radio": {"backend": "loopback", "calibration": tmp_path}})
+    assert key_with("calibration.json", "three") == key(in_folder)
 
 
 @pytest.mark.parametrize(
