@@ -23,6 +23,7 @@ GRACE_S = 3.0
 """How long a process may take to mute its radio and exit, before it is killed."""
 
 _MAX_RESTARTS = 3
+_AFTER_A_KILL = " If the host ran out of memory, use fewer devices. A run goes on with --resume."
 # Otherwise glibc hands each burst's pages back to the kernel, and faults them in for the next.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _log = logging.getLogger("airfl")
@@ -40,7 +41,7 @@ class Children:
             stdin=subprocess.PIPE,
             pass_fds=[theirs],
             env=_KEEP_FREED_MEMORY | os.environ | one_thread | {"PYTHONPATH": path},
-            start_new_session=True,
+            process_group=0,
         )
         os.close(theirs)
         self._unread = b""
@@ -122,7 +123,8 @@ class Children:
             self._mourn(event["name"], self._death(event["name"], event["exit"]))
 
     def _mourn(self, name: str, death: InputError | RunError) -> None:
-        if name == AIR or self._devices is None or isinstance(death, InputError):
+        is_misconfigured = isinstance(death, InputError) and not self._restarts[name]
+        if name == AIR or self._devices is None or is_misconfigured:
             raise death
         experiment, entries, state = self._devices
         learning = experiment.learning
@@ -130,7 +132,7 @@ class Children:
             raise death
         self._restarts[name] += 1
         if self._restarts[name] <= _MAX_RESTARTS:
-            _log.warning("Starting %s again.", name)
+            _log.warning("%s It is being started again.", str(death).removesuffix(_AFTER_A_KILL))
             self.start_devices(experiment, entries, state, [int(name.split()[1])])
 
     def _death(self, name: str, code: int) -> InputError | RunError:
@@ -139,7 +141,4 @@ class Children:
             kind = InputError if last_words["status"] == InputError.exit_status else RunError
             return kind(f"{who} stopped. {last_words['error']}")
         how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
-        return RunError(
-            f"{who} {how}. If the host ran out of memory, use fewer devices. "
-            "A run goes on from its last round with --resume."
-        )
+        return RunError(f"{who} {how}.{_AFTER_A_KILL}")

@@ -25,6 +25,7 @@ from airfl import roles
 from airfl.children import AIR, GRACE_S
 from airfl.experiment import Experiment
 from airfl_core.errors import AirflError
+from airfl_core.signals import STOP_SIGNALS, undisturbed
 
 _POLL_S = 0.05
 
@@ -49,7 +50,6 @@ class _ForkServer:
 
     def stop(self) -> None:
         """Devices go first: they mute their radios through the emulated ones."""
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         for last in (False, True):
             group = {pid for pid, name in self._children.items() if (name == AIR) == last}
             for signum in (signal.SIGTERM, signal.SIGKILL):
@@ -122,8 +122,18 @@ def _interrupt_once(signum: int, frame: object) -> None:
     raise KeyboardInterrupt
 
 
+def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """An interrupt that lands in a ``__del__`` is swallowed there, so it is sent once more."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
 def main() -> None:
-    signal.signal(signal.SIGTERM, _interrupt_once)
+    for signum in (*STOP_SIGNALS, signal.SIGALRM):
+        signal.signal(signum, _interrupt_once)
+    sys.unraisablehook = _interrupt_again
     server = _ForkServer(events=int(sys.argv[1]))
     try:
         server.serve()
@@ -134,7 +144,8 @@ def main() -> None:
     except Exception:
         traceback.print_exc()
     finally:
-        server.stop()
+        with undisturbed():
+            server.stop()
         os._exit(0)  # unloading PyTorch would take a second
 
 

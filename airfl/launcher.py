@@ -16,6 +16,7 @@ from airfl.children import Children
 from airfl.experiment import Experiment
 from airfl_core.arrays import Mask, Reals
 from airfl_core.errors import AirflError, InputError
+from airfl_core.signals import undisturbed
 from airfl_core.transport import Listener
 from calibration.file import load_matching
 from calibration.sounder import Sounder
@@ -60,7 +61,7 @@ class Launcher:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, _: TracebackType | None) -> None:
-        with self._stack:
+        with undisturbed(), self._stack:
             if self._roster is not None:
                 reason = str(error) if isinstance(error, AirflError) else "It was interrupted."
                 self._roster.dismiss(reason if error else "")

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import zmq
@@ -20,6 +20,7 @@ log = logging.getLogger("airfl")
 _MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
 _RECEIVE_TIMEOUT = int(zmq.RCVTIMEO)
 _LINGER_MS = 500  # time for a last message to leave
+_WATCH_S = 0.2
 _WARNINGS = 5  # about malformed messages, after which they are dropped in silence
 
 
@@ -187,6 +188,13 @@ class Caller(_End):
                 break
         self._raise_refusal()
         return None
+
+    def receive_watching(self, timeout_s: float, watch: Callable[[], None]) -> Message | None:
+        """As `receive`, but `watch` is called now and then, and may end the wait by raising."""
+        deadline = time.monotonic() + timeout_s
+        while (message := self.receive(_WATCH_S)) is None and time.monotonic() < deadline:
+            watch()
+        return message
 
     def _raise_refusal(self) -> None:
         if not self._refusals.poll(0):

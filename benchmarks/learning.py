@@ -24,8 +24,8 @@ HARSH = {"waveform.carrier_hz": 2.4e9, "radio.latency_s": 0.05, "radio.reject": 
 
 
 def final_loss(preset: str, overrides: Overrides) -> float:
-    data = {"learning": {"dataset": "mnist", "data_dir": sys.argv[1], "eval_every": 1000}}
-    experiment = airfl.load_experiment(preset, data).with_overrides(overrides)
+    data = {"dataset": "mnist", "data_dir": sys.argv[1], "rounds": 100, "eval_every": 100}
+    experiment = airfl.load_experiment(preset, {"learning": data}).with_overrides(overrides)
     with tempfile.TemporaryDirectory() as folder:
         return float(airfl.run(experiment, folder).rounds["train_loss"][-1])
 

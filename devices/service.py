@@ -8,6 +8,7 @@ from contextlib import closing
 
 from airfl_core import keys
 from airfl_core.errors import AirflError, InputError, RunError
+from airfl_core.signals import undisturbed
 from airfl_core.transport import Caller
 from devices.device import Device
 from edge_server import messages as say
@@ -23,8 +24,11 @@ def serve(device: Device, fingerprints: Mapping[str, str], entries: int) -> None
     """Returns when the server ends the run. The radio is silenced on every way out."""
     name = keys.device_name(device.number)
     link = Caller(device.setup.network, say.TO_DEVICE, say.max_bytes(entries), name)
-    with closing(link), closing(device):
+    try:
         _Service(device, link, dict(fingerprints)).run()
+    finally:
+        with undisturbed(), closing(link):
+            device.close()
 
 
 class _Service:

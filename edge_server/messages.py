@@ -89,7 +89,7 @@ class Range(Order):
 
 
 class Ranged(Reply):
-    start_sample: int
+    start_sample: Annotated[int, Field(gt=-(2**53), lt=2**53)]
 
 
 class Sound(Order):

@@ -69,7 +69,7 @@ class RadioFleet:
         self._memory_rounds[list(self._trained)] = self._round
         absent = np.zeros(len(self._memory_rounds), bool)
         absent[[device for device in self._chosen if device not in self._trained]] = True
-        self._seen.arrays["absent"] = absent
+        self._seen.arrays["absent"], self._seen.scalars["devices"] = absent, len(self._trained)
         self._seen.events, self._roster.events[:] = list(self._roster.events), []
         return self._seen
 

@@ -21,7 +21,8 @@ def train(
         model.update(received, learning.rate(number))
         observed = fleet.commit()
 
-        observed.scalars |= {"round_s": time.perf_counter() - started, "devices": received.devices}
+        observed.scalars.setdefault("devices", received.devices)
+        observed.scalars["round_s"] = time.perf_counter() - started
         if number % learning.eval_every == 0 or number == learning.rounds:
             observed.scalars |= model.evaluate()._asdict()
         yield number, observed

@@ -47,7 +47,7 @@ def build_model(
     if name == "mlp":
         return mlp(input_shape, classes)
     if name != "cnn":
-        name = _torchvision_name(name)
+        name = torchvision_name(name)
     if len(input_shape) != 3 or min(input_shape[1:]) < 4:
         raise InputError(
             f"The model {name} needs images of channels x height x width, but {learning.dataset} "
@@ -56,7 +56,7 @@ def build_model(
     return cnn(input_shape, classes) if name == "cnn" else _from_torchvision(name, classes)
 
 
-def _torchvision_name(name: str) -> str:
+def torchvision_name(name: str) -> str:
     from torchvision import models
 
     known = {bare(known): known for known in models.list_models(models)}

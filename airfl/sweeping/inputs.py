@@ -64,9 +64,9 @@ def read(path: Path) -> bytes:
 
 def _check_model(name: str) -> None:
     if not is_plugin(name) and name not in ("mlp", "cnn"):
-        from fl.models import _torchvision_name
+        from fl.models import torchvision_name
 
-        _torchvision_name(name)
+        torchvision_name(name)
 
 
 def _sources(top: str, folder: Path) -> Iterator[Path]:

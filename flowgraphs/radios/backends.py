@@ -40,7 +40,7 @@ def open_receiver(
             receiver: ReceiveRadio = PlutoReceiver(uri, waveform, radio)
             on_error.callback(receiver.close)
             if radio.emulated:
-                receiver = PacedReceiver(receiver, network, air_port, radio.timeout_s)
+                receiver = PacedReceiver(receiver, network, air_port, radio.timeout_s, watch)
             on_error.pop_all()
         return receiver
     from flowgraphs.radios.loopback import LoopbackReceiver

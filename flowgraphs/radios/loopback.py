@@ -1,6 +1,5 @@
 """Loopback radios: their antennas are ZeroMQ links to the emulated air's process."""
 
-import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -16,7 +15,6 @@ from flowgraphs.radios.interface import Cue, LateBurst, ReceiveRadio, TransmitRa
 
 MAX_SAMPLES = 2**24
 MAX_MESSAGE_BYTES = 8 * MAX_SAMPLES
-_POLL_S = 0.2
 _MARGIN_SAMPLES = 64  # for the air's interpolator, which looks ahead
 
 
@@ -60,9 +58,7 @@ class _Antenna:
 
     def ask(self, request: Message, kind: type[Reply]) -> Reply:
         self._link.send(request)
-        deadline = time.monotonic() + self._timeout_s
-        while (reply := self._link.receive(_POLL_S)) is None and time.monotonic() < deadline:
-            self._watch()
+        reply = self._link.receive_watching(self._timeout_s, self._watch)
         if not isinstance(reply, kind):
             raise RunError(
                 f"The emulated air at {self._link.address} did not answer within "

@@ -1,5 +1,7 @@
 """The side channel through which the server lets an emulated bench's time run."""
 
+from collections.abc import Callable
+
 from airfl_core import keys
 from airfl_core.arrays import Complexes
 from airfl_core.errors import RunError
@@ -27,9 +29,14 @@ class PacedReceiver(ReceiveRadio):
     """A receiver on the bench. No sample takes the side channel, which `inner` never sees."""
 
     def __init__(
-        self, inner: ReceiveRadio, network: NetworkSettings, port: int, timeout_s: float
+        self,
+        inner: ReceiveRadio,
+        network: NetworkSettings,
+        port: int,
+        timeout_s: float,
+        watch: Callable[[], None] = lambda: None,
     ) -> None:
-        self._inner, self._timeout_s = inner, timeout_s
+        self._inner, self._timeout_s, self._watch = inner, timeout_s, watch
         self.lead_samples = inner.lead_samples
         self._cue = Cue()
         try:
@@ -48,7 +55,7 @@ class PacedReceiver(ReceiveRadio):
     def receive(self, start: int, count: int) -> Complexes:
         ahead = start - self._inner.now()
         self._link.send(Pace(cue=self._cue, unread=max(ahead, 0), wanted=max(ahead + count, 0)))
-        if self._link.receive(self._timeout_s) is None:
+        if self._link.receive_watching(self._timeout_s, self._watch) is None:
             raise RunError(
                 f"The emulated bench at {self._link.address} did not answer within "
                 f"{self._timeout_s:g} s. If this host is overloaded, raise radio.timeout_s."

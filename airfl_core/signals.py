@@ -1,0 +1,23 @@
+"""Keeping Ctrl-C and its kin out of a clean-up."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """For muting a radio and the like: short work, on the way out, that must not be cut off."""
+    is_main = threading.current_thread() is threading.main_thread()  # no other gets signals
+    before = {signum: signal.getsignal(signum) for signum in STOP_SIGNALS if is_main}
+    handlers = {signum: handler for signum, handler in before.items() if callable(handler)}
+    try:
+        for signum in handlers:
+            signal.signal(signum, lambda *_: None)
+        yield
+    finally:
+        for signum, handler in handlers.items():
+            signal.signal(signum, handler)
