@@ -17,8 +17,7 @@ from airfl_core.wire import Decoder, MalformedError, Message, VersionError, enco
 
 log = logging.getLogger("airfl")
 
-_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
-_RECEIVE_TIMEOUT = int(zmq.RCVTIMEO)
+_MORE, _LAST = int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
 _LINGER_MS = 500  # time for a last message to leave
 _WATCH_S = 0.2
 _WARNINGS = 5  # about malformed messages, after which they are dropped in silence
@@ -39,10 +38,13 @@ class _End:
         self._socket = self._context.socket(kind)
         self._socket.linger = _LINGER_MS
         self._socket.maxmsgsize = max_bytes
+        self._timeout_ms = -1
         self.dropped = 0
 
     def _frames(self, deadline: float) -> list[Any] | None:
-        self._socket.set(_RECEIVE_TIMEOUT, max(0, math.ceil(1000 * (deadline - time.monotonic()))))
+        timeout_ms = max(0, math.ceil(1000 * (deadline - time.monotonic())))
+        if timeout_ms != self._timeout_ms:
+            self._socket.rcvtimeo = self._timeout_ms = timeout_ms
         try:
             frame = self._socket.recv(copy=False)
         except zmq.Again:
@@ -56,8 +58,8 @@ class _End:
     def _send(self, frames: list[Any]) -> bool:
         try:
             for frame in frames[:-1]:
-                self._socket.send(frame, _MORE, copy=False)
-            self._socket.send(frames[-1], zmq.DONTWAIT, copy=False)
+                self._socket.send(frame, _MORE, copy=_is_cheap_to_copy(frame))
+            self._socket.send(frames[-1], _LAST, copy=_is_cheap_to_copy(frames[-1]))
         except zmq.ZMQError as error:
             if error.errno in (zmq.EHOSTUNREACH, zmq.EAGAIN):
                 return False
@@ -119,9 +121,9 @@ class Listener(_End):
             ) from None
         self.port = int(self._socket.getsockopt_string(zmq.LAST_ENDPOINT).rsplit(":", 1)[1])
 
-    def send(self, peer: bytes, message: Message) -> bool:
-        """False if the peer has gone. Arrays are not copied: leave them as they are."""
-        return self._send([peer, *encode(message)])
+    def send(self, peer: bytes, message: Message, **stamp: Any) -> bool:
+        """False if the peer has gone. Large arrays are not copied: leave them as they are."""
+        return self._send([peer, *encode(message, stamp)])
 
     def receive(self, timeout_s: float) -> tuple[bytes, Message] | None:
         deadline = time.monotonic() + timeout_s
@@ -169,9 +171,9 @@ class Caller(_End):
         self._refusals = self._socket.get_monitor_socket(refusals)
         self._socket.connect(f"tcp://{self.address}")
 
-    def send(self, message: Message) -> None:
-        """Never waits. Arrays are not copied: leave them as they are."""
-        self._send(encode(message))
+    def send(self, message: Message, **stamp: Any) -> None:
+        """Never waits. Large arrays are not copied: leave them as they are."""
+        self._send(encode(message, stamp))
 
     def receive(self, timeout_s: float) -> Message | None:
         deadline = time.monotonic() + timeout_s
@@ -216,6 +218,11 @@ class _GuestList:
 
     def callback(self, domain: str, key: bytes) -> bool:
         return key in self._known
+
+
+def _is_cheap_to_copy(frame: Any) -> bool:
+    """Sending without a copy wakes one more thread, which pays only for a large array."""
+    return type(frame) is bytes or frame.nbytes < 2**20
 
 
 def _quiet_log() -> logging.Logger:

@@ -1,6 +1,7 @@
-"""Typed, versioned messages as ZeroMQ frames: a msgpack header, then one raw frame per array."""
+"""Typed, versioned messages as ZeroMQ frames: a msgpack header, then a raw frame per large array."""
 
-from collections.abc import Iterable, Sequence
+import cmath
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import msgpack
@@ -9,7 +10,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 VERSION = 1
 MAX_HEADER_BYTES = 2**16
-_DTYPES = {dtype.str: dtype for dtype in map(np.dtype, ("?", "<f4", "<f8", "<c8"))}
+_INLINE_BYTES = 2048  # a smaller array rides in the header
+_DTYPES = {dtype.str: dtype for dtype in map(np.dtype, ("<f4", "<f8", "<c8"))}
 
 
 class MalformedError(ValueError):
@@ -30,7 +32,8 @@ def _finite(kind: str) -> AfterValidator:
     def check(array: np.ndarray) -> np.ndarray:
         if array.dtype.kind != kind:
             raise ValueError(f"an array of {array.dtype} does not belong here")
-        if not np.isfinite(array.ravel().view(array.real.dtype)).all():
+        # The energy is quicker to find, and is finite unless an entry is not or is huge.
+        if not (cmath.isfinite(np.vdot(array, array)) or np.isfinite(array).all()):
             raise ValueError("the array holds NaN or infinity")
         return array
 
@@ -39,17 +42,20 @@ def _finite(kind: str) -> AfterValidator:
 
 RealArray = Annotated[np.ndarray, _finite("f")]
 ComplexArray = Annotated[np.ndarray, _finite("c")]
-MaskArray = Annotated[np.ndarray, _finite("b")]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Text = Annotated[str, Field(max_length=4000)]
 
 
-def encode(message: Message) -> list[Any]:
-    arrays = {name: value for name, value in vars(message).items() if isinstance(value, np.ndarray)}
-    fields = {name: value for name, value in vars(message).items() if name not in arrays}
-    shapes = {name: (array.dtype.str, array.shape) for name, array in arrays.items()}
-    header = msgpack.packb((VERSION, type(message).__name__, fields, shapes))
-    return [header, *map(np.ascontiguousarray, arrays.values())]
+def encode(message: Message, stamp: Mapping[str, Any] | None = None) -> list[Any]:
+    """`stamp` holds fields to send in place of the message's own, and spares a copy of it."""
+    fields, arrays, frames = {**vars(message), **(stamp or {})}, {}, []
+    for name in [name for name, value in fields.items() if type(value) is np.ndarray]:
+        array = fields.pop(name)
+        is_small = array.nbytes <= _INLINE_BYTES
+        arrays[name] = array.dtype.str, array.shape, array.tobytes() if is_small else None
+        if not is_small:
+            frames.append(np.ascontiguousarray(array))
+    return [msgpack.packb((VERSION, type(message).__name__, fields, arrays)), *frames]
 
 
 class Decoder:
@@ -65,9 +71,12 @@ class Decoder:
                 raise ValueError("the header is too long")
             version, *body = msgpack.unpackb(frames[0], use_list=False)
             if version == VERSION:
-                name, fields, shapes = body
-                for (field, (dtype, shape)), data in zip(shapes.items(), frames[1:], strict=True):
+                (name, fields, arrays), rest = body, list(frames[1:])
+                for field, (dtype, shape, inline) in arrays.items():
+                    data = rest.pop(0) if inline is None else inline
                     fields[field] = np.frombuffer(data, _DTYPES[dtype]).reshape(shape)
+                if rest:
+                    raise ValueError("there are more frames than arrays")
                 return self._types[name].model_validate(fields)
         except ValidationError as error:
             first = error.errors()[0]

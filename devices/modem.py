@@ -1,6 +1,7 @@
 """A device's transmit side: it turns cells into bursts, within the device's limits."""
 
 import math
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -25,7 +26,9 @@ class Modem:
         self._limit_w, self._drive = float(setup.limits_w[device]), setup.drive
         self._policy = load_policy(setup.power, setup.learning.code_dir)
         self._transmitter = Transmitter(setup.waveform, steered=setup.radio.is_free)
-        self._pilots = pilots.CoverCodes(setup.waveform, setup.learning.devices).cells(device)
+        cells = pilots.CoverCodes(setup.waveform, setup.learning.devices).cells(device)
+        # With a shared clock, every sounding is the same burst.
+        self._pilot_burst = lru_cache(1)(partial(self._transmitter.modulate, cells))
         self._layout: Layout | None = None
 
     def close(self) -> None:
@@ -47,7 +50,7 @@ class Modem:
         self._radio.cue(order.cue)
         self._radio.check()
         amplitude = self._drive * math.sqrt(order.power_w)
-        samples = self._transmitter.modulate(self._pilots, amplitude, order.steering)
+        samples = self._pilot_burst(amplitude, order.steering._replace(start_sample=0))
         self._radio.transmit(samples, order.steering.start_sample)
 
     def load(self, vector: Reals, round_number: int) -> None:

@@ -88,4 +88,4 @@ class _Service:
             )
             raise
         if reply is not None:
-            self._link.send(reply.model_copy(update={"ticket": order.ticket}))
+            self._link.send(reply, ticket=order.ticket)

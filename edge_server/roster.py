@@ -103,7 +103,7 @@ class Roster:
         ticket, waiting = next(self._tickets), {}
         for device, order in orders.items():
             if seat := self._seats.get(device):
-                self._listener.send(seat.peer, order.model_copy(update={"ticket": ticket}))
+                self._listener.send(seat.peer, order, ticket=ticket)
                 waiting[device] = seat
         replies = self._collect(ticket, waiting, kind, fits)
         if lost := [device for device in orders if device not in replies]:

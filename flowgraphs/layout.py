@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Reals
-from airfl_core.seeds import generator
+from airfl_core.seeds import generator, number
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -80,7 +80,7 @@ class Layout:
         """Pad, interleave, flip signs and pair up. `unpack` undoes it exactly."""
         slots = np.empty((self.frames, len(self._signs)), np.float32)
         slots.reshape(-1)[: self.entries], slots.reshape(-1)[self.entries :] = vector, 0
-        np.roll(slots, self._roll(round_number), axis=1).take(self._order, 1, slots, "clip")
+        _rotated(slots, self._roll(round_number)).take(self._order, 1, slots, "clip")
         slots *= self._signs
         cells = slots.view(np.complex64) if self._is_iq else slots.astype(np.complex64)
         return cells.reshape(self.frames, self.payload_symbols, -1)
@@ -105,7 +105,7 @@ class Layout:
         return self._unrolled(per_subcarrier.take(self._subcarriers, axis=1), round_number)
 
     def _unrolled(self, slots: Array, round_number: int) -> Array:
-        return np.roll(slots, -self._roll(round_number), axis=1).reshape(-1)[: self.entries]
+        return _rotated(slots, -self._roll(round_number)).reshape(-1)[: self.entries]
 
     def _roll(self, round_number: int) -> int:
         """A fresh rotation before one fixed shuffle sends each entry to a fresh random cell.
@@ -114,7 +114,7 @@ class Layout:
         """
         if not self.waveform.interleave:
             return 0
-        return int(generator(self.seed, "interleaver", round_number).integers(len(self._signs)))
+        return number(self.seed, "interleaver", round_number) % len(self._signs)
 
     @property
     def _is_iq(self) -> bool:
@@ -141,3 +141,7 @@ class Layout:
         inverse = np.empty_like(self._order)
         inverse[self._order] = np.arange(len(inverse))
         return inverse
+
+
+def _rotated(slots: Array, by: int) -> Array:
+    return np.concatenate([slots[:, by:], slots[:, :by]], axis=1)

@@ -53,7 +53,7 @@ class Transmitter:
     def modulate(
         self, cells: Complexes, weights: Complexes | float = 1.0, steering: Steering | None = None
     ) -> Complexes:
-        self._modulator.set_weights(np.broadcast_to(weights, self._waveform.subcarriers))
+        self._modulator.set_weights(np.full(self._waveform.subcarriers, weights))
         inputs = [self._waveform.spread(cells)]
         if self._steered:
             inputs += self._corrections(len(cells), steering or Steering(0))

@@ -80,7 +80,7 @@ class Air:
 
     def span(self, device: int, start: int, count: int) -> tuple[int, int]:
         """The device's samples, first and after last, that `render` of this capture may read."""
-        first, last = self.scene.lead_samples(device, np.array([start, start + count]))
+        first, last = self._leads(device, start, start + count)
         slack = self._length + _ALIGNMENT
         return start + math.floor(first) - slack, start + count + math.ceil(last) + self._reach + 1
 
@@ -98,8 +98,8 @@ class Air:
         sent, weights = [], []
         filters = iter(self._block.filters)
         for device, signal in enumerate(signals):
-            leads = self.scene.lead_samples(device, np.array([start, end][: 1 + self._drifting]))
-            whole = round(leads.mean())
+            leads = self._leads(device, start, end)[: 1 + self._drifting]
+            whole = round(sum(leads) / len(leads))
             sent.append(self.scene.amplify(device, signal(first + whole + self._reach, fed)))
             for lead in leads:
                 next(filters).set_taps(self._advanced(self._taps[device], lead - whole))
@@ -111,6 +111,11 @@ class Air:
         noise = np.zeros(fed, np.complex64)
         noise[-count:] = self._noise(start - self._cue_start, count)
         return self._pipeline([*sent, noise, *weights], fed)[-count:]
+
+    def _leads(self, device: int, *samples: int) -> list[float]:
+        if self._drifting:
+            return list(self.scene.lead_samples(device, np.array(samples)))
+        return [-self.scene.links[device].delay_samples] * len(samples)
 
     def _advanced(self, taps: Complexes, fraction: float) -> list[complex]:
         """`taps` behind a Kaiser-windowed sinc, which reads `fraction` of a sample ahead."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -58,6 +59,7 @@ class Scene:
         self.channel, self.waveform = channel, waveform
         self.kappa = np.array([link.snr for link in links]) * channel.noise_w / limits_w
         self._phases = generator(seed, "carrier phases").uniform(0, 2 * np.pi, len(links))
+        self._fading = lru_cache(len(links))(self._draw_fading)  # a sum follows its sounding
         offsets_ppm = np.array([link.offset_ppm for link in links])
         self.oscillators = (
             Oscillators(offsets_ppm, channel, waveform.sample_rate_hz, seed) if free else None
@@ -65,7 +67,7 @@ class Scene:
 
     def taps(self, device: int, cue: Cue) -> Complexes:
         """The device's impulse response during `cue`, with path loss and carrier phase."""
-        taps = self._fading(device, cue) * np.exp(1j * self._phases[device])
+        taps = self._fading(device, cue.block) * np.exp(1j * self._phases[device])
         channel = self.channel
         if cue.summing and (channel.csi_error or channel.phase_error_rad or channel.burst_loss):
             rng = generator(self.seed, "mishaps", device, *cue.block)
@@ -75,13 +77,13 @@ class Scene:
             taps *= rng.random() >= channel.burst_loss
         return np.sqrt(self.kappa[device]) * taps
 
-    def _fading(self, device: int, cue: Cue) -> Complexes:
+    def _draw_fading(self, device: int, block: tuple[int, ...]) -> Complexes:
         channel, response = self.channel, self.links[device].response
         if response is not None:
             return response
         if channel.fading == "none":
             return np.ones(1)
-        block = () if channel.fading == "static" else cue.block
+        block = () if channel.fading == "static" else block
         rician_k = channel.rician_k if channel.fading == "rician" else 0.0
         return draw_taps(generator(self.seed, "fading", device, *block), channel.taps, rician_k)
 

@@ -18,7 +18,7 @@ EXAMPLES = [
     say.Train(ticket=3, round=1, weights=ONES, buffers=ONES[:0], run="ab", memory_round=0),
     say.Sound(cue=Cue((1, 2, 3)), steering=Steering(-5, 0.25), power_w=1e-3),
     say.Offer(sqrt_rho=None, gain=np.ones((2, 3), np.complex64).T, cost=0.0),
-    Burst(device=0, at=7, samples=ONES.view(np.complex64)),
+    Burst(device=0, at=7, samples=np.full(300, 1e30, np.complex64)),
 ]
 values = st.recursive(
     st.none()
@@ -63,13 +63,13 @@ def test_only_the_expected_types_are_built():
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_an_array_that_is_not_finite_is_refused(bad):
-    header, _ = as_sent(say.Load(round=1, vector=ONES))
+    header, _ = as_sent(say.Load(round=1, vector=np.ones(600, np.float32)))
     with pytest.raises(wire.MalformedError, match="NaN or infinity"):
-        decode([header, np.full(6, bad, np.float32).tobytes()])
+        decode([header, np.full(600, bad, np.float32).tobytes()])
 
 
 def test_an_array_of_objects_is_refused():
-    header = msgpack.packb((wire.VERSION, "Load", {"round": 1}, {"vector": ("|O", (1,))}))
+    header = msgpack.packb((wire.VERSION, "Load", {"round": 1}, {"vector": ("|O", (1,), None)}))
     with pytest.raises(wire.MalformedError):
         decode([header, bytes(8)])
 

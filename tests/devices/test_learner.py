@@ -38,12 +38,20 @@ def test_a_restarted_device_has_the_memory_of_either_last_checkpoint(task, tmp_p
     for number in range(1, 7):
         updates[number] = train(learner, task, number, number - 1)
         learner.remember(nothing_arrives)
-    assert sorted(path.name for path in tmp_path.rglob("*.npz")) == ["4.npz", "5.npz", "6.npz"]
+    assert len(list(tmp_path.rglob("device-0.*"))) == 3
     for number in (5, 6):
         again = train(Learner(task, 0, tmp_path, durable=False), task, number, number - 1)
         assert np.array_equal(again, updates[number])
 
 
-def test_a_lost_memory_is_never_taken_for_an_empty_one(task, tmp_path):
-    with pytest.raises(InputError, match=r"3\.npz is missing.*--state"):
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"", lambda data: data[:-4], lambda data: data[:-4] + b"torn"]
+)
+def test_a_lost_memory_is_never_taken_for_another(task, tmp_path, damage):
+    learner = Learner(task, 0, tmp_path, durable=False)
+    train(learner, task, 3, 0)
+    learner.remember(nothing_arrives)
+    (path,) = tmp_path.rglob("device-0.*")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=r"round 3 is missing.*--state"):
         train(Learner(task, 0, tmp_path, durable=False), task, 4, 3)
