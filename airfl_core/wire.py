@@ -1,4 +1,4 @@
-"""Typed, versioned messages as ZeroMQ frames: a msgpack header, then a raw frame per large array."""
+"""Typed, versioned messages as ZeroMQ frames: a msgpack header, then large arrays raw."""
 
 import cmath
 from collections.abc import Iterable, Mapping, Sequence
