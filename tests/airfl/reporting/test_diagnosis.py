@@ -96,9 +96,11 @@ def test_weak_pilots_and_noise_are_not_taken_for_phase_error(tmp_path):
     check(tmp_path, {"noise": (CAUTION, "channel.snr_db"), "pilots": (CAUTION, "power.pilot_w")})
 
 
-def test_a_saturated_amplifier(tmp_path):
-    airfl.run("demo", tmp_path, RADIOS | {"channel.snr_db": 30, "channel.saturation_db": -3})
-    check(tmp_path, {"distortion": (FAULT, "channel.saturation_db")})
+@pytest.mark.parametrize(("saturation_db", "level"), [(0, CAUTION), (-6, FAULT)])
+def test_a_saturated_amplifier(saturation_db, level, tmp_path):
+    amplifier = {"channel.snr_db": 30, "channel.saturation_db": saturation_db}
+    airfl.run("demo", tmp_path, RADIOS | amplifier)
+    check(tmp_path, {"distortion": (level, "channel.saturation_db")})
 
 
 def test_a_good_run_over_radios_shows_everything_and_has_no_finding(tmp_path, capsys):
