@@ -28,7 +28,8 @@ def draw_curves(run: Run) -> Figure:
         for label, values in curves.items():
             if count := (shown := np.isfinite(values)).sum():
                 marker = "." if count < 30 else ""
-                axes.plot(rounds["round"][shown], values[shown], marker=marker, label=label)
+                line = ":" if label == "predicted" else "-"
+                axes.plot(rounds["round"][shown], values[shown], marker + line, label=label)
         axes.set_title(title, fontsize="medium")
         axes.set_xlabel("Round")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
