@@ -85,6 +85,7 @@ class Modem:
             sqrt_rho=sqrt_rho if math.isfinite(sqrt_rho) else None,
             gain=self._gains[order.frame].copy(),
             cost=costs.mean(),
+            payload_w=self._power_w,
         )
 
     def transmit(self, order: say.Transmit) -> say.Sent:

@@ -112,6 +112,8 @@ class Offer(Reply):
     """Weight times CSI on each subcarrier: under truncated inversion, the mask."""
     cost: _Level
     """The watts that it takes to arrive with unit power on every kept subcarrier."""
+    payload_w: _Level
+    """The payload's power at rho = 1."""
 
 
 class Transmit(Order):

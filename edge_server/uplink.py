@@ -15,7 +15,7 @@ from calibration.csi import Csi
 from calibration.delivery import Delivery, DeliveryEstimator
 from calibration.sounder import Capture, Sounder
 from calibration.spoilt import Spoilt, persevere
-from calibration.survey import PILOT_SNR, Survey
+from calibration.survey import Survey
 from edge_server import messages as say
 from edge_server.roster import Roster
 from edge_server.settings import Setup
@@ -25,6 +25,7 @@ from flowgraphs.layout import Layout
 from flowgraphs.radios.interface import Cue
 
 _THRESHOLD_OVER_CSI_ERROR = 10
+_CHECK_SNR = 10  # in a cell; a group of check pilots then gives g to about 3%
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,6 @@ class Uplink:
         self.seconds: dict[str, float] = defaultdict(float)
         """The wall time that each step has taken, for whoever clears it."""
         self._measure_delivery = DeliveryEstimator(self.layout, devices)
-        self._limits_w = setup.limits_w
 
     def prepare(self, devices: list[int]) -> None:
         """Survey the devices that are new, and set every threshold from what was measured."""
@@ -149,7 +149,7 @@ class Uplink:
         with self.timing("transmit_s"), sounder.voiding():
             offers = self._collect_offers(csi, index)
             sqrt_rho = min((offer.sqrt_rho for offer in offers if offer.sqrt_rho), default=0.0)
-            amplitudes = self._check_amplitudes(devices, offers, sqrt_rho)
+            amplitudes = np.array([self._check_amplitude(offer, sqrt_rho) for offer in offers])
             start, sent = self._transmit(devices, Cue(cue.block, True), sqrt_rho, amplitudes)
         with self.timing("receive_s"):
             burst = sounder.capture(start, self.layout.burst_symbols)
@@ -173,20 +173,15 @@ class Uplink:
         shape = csi.response.shape[1:]
         return list(self.roster.ask(orders, say.Offer, lambda o: o.gain.shape == shape).values())
 
-    def _check_amplitudes(
-        self, devices: list[int], offers: list[say.Offer], sqrt_rho: float
-    ) -> Reals:
+    def _check_amplitude(self, offer: say.Offer, sqrt_rho: float) -> float:
         """Check pilots go out as strong as the payload, so that an amplifier treats both alike.
 
         Where that is too weak to measure, they are raised, as far as the limit on pilots.
         """
-        amplitudes = np.zeros(len(devices))
-        for row, (device, offer) in enumerate(zip(devices, offers, strict=True)):
-            if offer.cost:
-                payload_w = self._limits_w[device] * (sqrt_rho / (offer.sqrt_rho or math.inf)) ** 2
-                clear_w = min(PILOT_SNR * self.survey.noise * offer.cost, self.survey.pilot_limit_w)
-                amplitudes[row] = math.sqrt(max(payload_w, clear_w) / offer.cost)
-        return amplitudes
+        if not offer.cost:
+            return 0.0
+        clear_w = min(_CHECK_SNR * self.survey.noise * offer.cost, self.survey.pilot_limit_w)
+        return math.sqrt(max(sqrt_rho**2 * offer.payload_w, clear_w) / offer.cost)
 
     def _transmit(
         self, devices: list[int], cue: Cue, sqrt_rho: float, amplitudes: Reals

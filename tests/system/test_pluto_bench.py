@@ -81,3 +81,14 @@ def test_training_ends_where_fedavg_does(preset, tmp_path):
     assert run.summary["train_loss"] == pytest.approx(fedavg.summary["train_loss"], rel=0.01)
     assert "Device 1 arrived with gain" in " ".join(events_of(run))
     assert not any(np.nansum(record.arrays.get("clipped", 0)) for record in run.trace())
+
+
+def test_check_pilots_see_the_gain_that_a_saturated_amplifier_gives_the_payload():
+    """Heavy tails make the DAC's peak set rho, so the payload is far below the power limit."""
+    rows = np.random.default_rng(0).standard_t(3, (4, 40_000)).astype(np.float32)
+    with open_uplink(SHARED, {"channel.saturation_db": 0, "radio.reject": False}, 40_000) as uplink:
+        result = uplink.sum_of(1, list(rows))
+    (frame,) = result.frames
+    arrived = np.linalg.lstsq((rows * result.mask()).T, result.estimate, rcond=None)[0]
+    assert arrived.mean() > 1.05
+    assert frame.delivery.gains.real.mean(axis=1) == pytest.approx(arrived, abs=0.05)
