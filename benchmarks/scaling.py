@@ -1,12 +1,15 @@
 """Time, memory and airtime against the number of devices and the size of the model."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from statistics import median
 
 import numpy as np
-from watch import PAPER_MODEL, watch
+from watch import PAPER_MODEL, Watched, watch
 
 from flowgraphs.waveform import Waveform
 
+REPEATS = 3
 WIDER = {"learning.code_dir": Path(__file__).parent}
 LARGE = {"learning.model": "resnet18", "learning.rounds": 3}
 CASES: list[dict[str, object]] = [
@@ -26,22 +29,30 @@ def digital_airtime_s(devices: int, entries: int) -> float:
     return float(symbols * waveform.symbol_samples / waveform.sample_rate_hz)
 
 
+def row(case: dict[str, object], runs: Sequence[Watched]) -> str:
+    devices, entries = int(runs[0].median("devices")), runs[0].parameters
+    first_s = median(run.first_round_s for run in runs)
+    round_s = median(run.median("round_s") for run in runs)
+    memory_gb = median(run.peak_gb for run in runs)
+    cells = [devices, f"{entries:,}", f"{first_s:.0f} s", f"{round_s:.2f} s", f"{memory_gb:.1f} GB"]
+    if "radio.backend" not in case:
+        uplink_s = median(run.median("round_s") - run.median("train_s") for run in runs)
+        cells += [
+            f"{1e9 * uplink_s / (devices * entries):.0f} ns",
+            f"{runs[0].median('airtime_s'):.3f} s",
+            f"{digital_airtime_s(devices, entries):.0f} s",
+        ]
+    return f"| {case.get('radio.backend', 'loopback')} | {' | '.join(map(str, cells))} |"
+
+
 def main() -> None:
-    print("| Backend | K | d | First round | Round | Memory | Airtime | Digital airtime |")
-    print("|---|---|---|---|---|---|---|---|")
-    for case in CASES:
-        overrides = {**PAPER_MODEL, "learning.rounds": 25, "radio.backend": "loopback", **case}
-        run, backend = watch(overrides), overrides["radio.backend"]
-        devices = int(run.median("devices"))
-        airtimes = " | "
-        if backend != "fast":
-            digital_s = digital_airtime_s(devices, run.parameters)
-            airtimes = f"{run.median('airtime_s'):.3f} s | {digital_s:.1f} s"
-        print(
-            f"| {backend} | {devices} | {run.parameters:,} | {run.first_round_s:.1f} s | "
-            f"{run.median('round_s'):.3f} s | {run.peak_gb:.2f} GB | {airtimes} |",
-            flush=True,
-        )
+    """Cases take turns, so that a change in the host's load strikes all of them."""
+    base = {**PAPER_MODEL, "learning.rounds": 20}
+    turns = [[watch(base | case) for case in CASES] for _ in range(REPEATS)]
+    print("| Backend | K | d | First round | Round | Memory | Per entry | Airtime | Digital |")
+    print("|---" * 9 + "|")
+    for case, *runs in zip(CASES, *turns, strict=True):
+        print(row(case, runs))
 
 
 if __name__ == "__main__":
