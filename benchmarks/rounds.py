@@ -9,7 +9,7 @@ from pathlib import Path
 import plain_torch
 from watch import PAPER_MODEL, watch
 
-ROUNDS, REPEATS = 100, 3
+ROUNDS, REPEATS = 60, 9
 
 
 def flower() -> float:
