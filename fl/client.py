@@ -1,7 +1,5 @@
 """One device's learning: local SGD, and the memory of what has not arrived."""
 
-import math
-
 import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
@@ -23,8 +21,6 @@ class Client:
         """m, in the model's units. Only its owner replaces it, when a round is committed."""
         self.buffers = task.initial.buffers
         """The model's buffers after the last `train`."""
-        self.batch_loss = math.nan
-        """The mean loss on the batches of the last `train`."""
         self._difference = np.zeros(task.parameters, np.float32)
 
     def train(self, round_number: int, model: ModelState) -> Reals:
@@ -56,13 +52,11 @@ class Client:
         (inputs, labels), shard = self._task.data.train, self._task.shards[self.device]
         rng = generator(self._task.seed, "batches", self.device, round_number)
         network.load(model, training=True)
-        losses = []
 
         def gradient() -> torch.Tensor:
             batch = rng.choice(shard, min(learning.batch_size, len(shard)), replace=False)
             scores = network.module(as_batch(inputs[batch], network.device))
             loss = cross_entropy(scores, torch.from_numpy(labels[batch]).to(network.device))
-            losses.append(loss.item())
             return network.gradient(loss)
 
         with seeded_torch(rng, network.device), torch.enable_grad():
@@ -71,6 +65,5 @@ class Client:
                 network.weights.sub_(latest, alpha=rate)
                 latest = gradient()
                 total += latest
-        self.batch_loss = sum(losses) / len(losses)
         self.buffers = network.buffers()
         return total.cpu().numpy()
