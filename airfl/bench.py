@@ -12,6 +12,7 @@ from airfl.launcher import Launcher
 from airfl_core.arrays import Reals
 from airfl_core.seeds import generator
 from airfl_core.units import from_db, to_db
+from airfl_link.rejection import Rejected
 from calibration.advice import advise
 from calibration.file import Calibration
 from calibration.findings import Channel, Device, Linearity, Noise, Stability, Trial
@@ -21,7 +22,6 @@ from calibration.procedures.linearity import measure_linearity
 from calibration.procedures.noise import measure_noise
 from calibration.procedures.probe import Probe
 from calibration.procedures.stability import measure_stability
-from calibration.spoilt import Spoilt
 from edge_server import scoring
 from edge_server.uplink import Uplink
 from fl.power import load_policy
@@ -124,8 +124,8 @@ class Bench:
                 rng = generator(self._setup.seed, "test sum", self._round)
                 result = uplink.sum_of(self._round, list(rng.standard_normal(shape, np.float32)))
                 sums_db.append(scoring.observe(uplink, result).scalars["nmse_db"])
-        except Spoilt as spoilt:
-            failure = str(spoilt)
+        except Rejected as rejection:
+            failure = str(rejection)
         if not (sums_db := [level for level in sums_db if math.isfinite(level)]):
             failure = failure or "Every subcarrier was masked. Lower power.threshold."
         return Trial(
@@ -152,5 +152,5 @@ def launch_bench(experiment: Experiment, entries: int, task: str | None) -> Iter
     """With no `task`, the devices are started on this host. Otherwise they are awaited."""
     with Launcher(experiment, local=task is None, learning=False) as launcher:
         uplink = launcher.uplink(entries, task or "")
-        uplink.roster.muster()
+        uplink.roster.register()
         yield Bench(uplink)

@@ -45,7 +45,7 @@ def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Li
     waveform = found.waveform
     start, (taps,), _ = fit_taps(waveform, channel.response[None], from_db(channel.error_db))
     taps /= np.sqrt(np.mean(np.abs(taps @ waveform.delay_response(np.arange(len(taps)))) ** 2))
-    # The air filters in the device's baseband, where a steered signal lies off by the offset.
+    # The air filters in the device's baseband, where the signal is shifted against the offset.
     cycles = 1e-6 * link.offset_ppm * waveform.carrier_hz / waveform.sample_rate_hz
     taps *= np.exp(-2j * np.pi * cycles * np.arange(len(taps)))
     delay = channel.timing_samples + start

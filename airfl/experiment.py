@@ -15,7 +15,7 @@ from airfl_core.errors import InputError
 from airfl_core.limits import MAX_RADIO_DEVICES
 from airfl_core.network import NetworkSettings
 from airfl_core.settings import Settings, per_device
-from edge_server.settings import RecordSettings, Setup
+from airfl_link.setup import RecordSettings, Setup
 from fl.settings import LearningSettings, PowerSettings
 from flowgraphs.channel.settings import PLACEMENT_KEYS, ChannelSettings
 from flowgraphs.radios.settings import RadioSettings

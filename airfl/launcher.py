@@ -18,9 +18,9 @@ from airfl_core.arrays import Mask, Reals
 from airfl_core.errors import AirflError, InputError
 from airfl_core.signals import undisturbed
 from airfl_core.transport import Listener
+from airfl_link import messages as say
+from airfl_link.sounder import Sounder
 from calibration.file import load_matching
-from calibration.sounder import Sounder
-from edge_server import messages as say
 from edge_server.captures import record_round
 from edge_server.radio_fleet import RadioFleet
 from edge_server.roster import Roster

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 from airfl.emulation import build_scene
 from airfl.experiment import Experiment
+from airfl_link.setup import Setup
 from devices.device import Device
 from devices.service import serve
-from edge_server.settings import Setup
 from fl.settings import LearningSettings
 from flowgraphs.channel.air import Air
 from flowgraphs.channel.loopback_server import LoopbackServer

@@ -4,7 +4,16 @@ from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+)
 
 from airfl_core.arrays import Reals
 from airfl_core.errors import InputError
@@ -40,6 +49,20 @@ Name = Annotated[T, BeforeValidator(plain_name)]
 """A choice among names, however it is capitalised: ``Name[Literal["iq", "real"]]``."""
 
 Positive = Annotated[float, Field(gt=0)]
+
+
+def one_message(expected: str) -> WrapValidator:
+    """Say what a key takes once, instead of once for each member of its union."""
+
+    def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        if isinstance(value, list | tuple) and any(isinstance(item, bool) for item in value):
+            raise ValueError(f"give {expected}")
+        try:
+            return handler(value)
+        except ValueError:
+            raise ValueError(f"give {expected}") from None
+
+    return WrapValidator(check)
 
 
 def per_device(value: float | Sequence[float], devices: int, key: str) -> Reals:

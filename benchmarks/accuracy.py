@@ -11,7 +11,7 @@ from airfl.emulation import build_scene
 from airfl.launcher import Launcher
 from airfl_core.arrays import Reals
 from airfl_core.units import to_db
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 
 ENTRIES, SUMS, THRESHOLD = 79_510, 15, 0.2
 
@@ -32,7 +32,7 @@ def floors_db(overrides: Mapping[str, Any]) -> Reals:
     experiment = airfl.load_experiment("demo", overrides)
     scene, floors = build_scene(experiment), []
     for number in range(1, SUMS + 1):
-        taps = [scene.taps(device, Cue((number, 0, 0))) for device in range(len(scene.links))]
+        taps = [scene.taps(device, Slot((number, 0, 0))) for device in range(len(scene.links))]
         response = np.fft.fft(taps, scene.waveform.fft_size)[:, scene.waveform.bins]
         gain = np.abs(response) ** 2 / scene.kappa[:, None]
         kept = gain >= THRESHOLD

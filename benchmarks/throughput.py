@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 import airfl
 from airfl_core.arrays import Complexes
 from airfl_core.seeds import complex_normal, generator
-from calibration.delivery import DeliveryEstimator
+from airfl_link import messages as say
+from airfl_link.estimators.delivery import DeliveryEstimator
 from devices.modem import Modem
-from edge_server import messages as say
-from flowgraphs.radios.interface import Cue, TransmitRadio
+from flowgraphs.precompensation import Precompensation
+from flowgraphs.radios.interface import Slot, TransmitRadio
 from flowgraphs.receiver import Receiver
-from flowgraphs.steering import Steering
 
 DEVICES, ENTRIES = 20, 79_510
 
@@ -50,7 +50,9 @@ def main() -> None:
     invert = say.Invert(
         frame=0, response=complex_normal(generator(0, "channel"), 48), kappa=1, threshold=0.2
     )
-    order = say.Transmit(cue=Cue(), steering=Steering(0), sqrt_rho=1e-3, check_amplitude=1e-3)
+    order = say.Transmit(
+        slot=Slot(), precompensation=Precompensation(0), sqrt_rho=1e-3, check_amplitude=1e-3
+    )
     radio = LastBurst()
     with closing(Modem(setup, 0, radio)) as modem, closing(Receiver(setup.waveform)) as receiver:
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from airfl_core.units import from_db, to_db
+from airfl_link.survey import PILOT_SNR
 from calibration.findings import Advice, Device, Noise
-from calibration.survey import PILOT_SNR
 from flowgraphs.radios.pluto_limits import RX_GAIN_DB, TX_GAIN_DB
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from airfl_link import messages as say
+from airfl_link.setup import Setup
 from devices.modem import Modem
-from edge_server import messages as say
-from edge_server.settings import Setup
 from flowgraphs.radios.backends import open_transmitter
 from flowgraphs.radios.faded import FadedTransmitter
 
@@ -48,8 +48,8 @@ class Device:
             # Outside the algorithm: alignment, scoring, and a sum with no learning.
             case say.Range() if modem:
                 return say.Ranged(start_sample=modem.send_preamble(order))
-            case say.Confess() if modem:
-                return modem.confess()
+            case say.Report() if modem:
+                return modem.report()
             case say.Load() if modem:
                 modem.load(np.ravel(order.vector), order.round)
                 return say.Done()

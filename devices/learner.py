@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from airfl_core.arrays import Reals
+from airfl_link import messages as say
 from devices.memory_store import MemoryStore
-from edge_server import messages as say
 from fl.client import Client
 from fl.fleet import Deliver, ModelState
 from fl.task import Task

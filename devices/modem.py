@@ -6,9 +6,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from airfl_core.arrays import Complexes, Reals
-from calibration.ranging import Ranger
-from edge_server import messages as say
-from edge_server.settings import Setup
+from airfl_link import messages as say
+from airfl_link.estimators.ranging import Ranger
+from airfl_link.setup import Setup
 from fl.power import largest_sqrt_rho, load_policy
 from flowgraphs import pilots
 from flowgraphs.layout import Layout
@@ -25,7 +25,7 @@ class Modem:
         self._setup, self._device, self._radio = setup, device, radio
         self._limit_w, self._drive = float(setup.limits_w[device]), setup.drive
         self._policy = load_policy(setup.power, setup.learning.code_dir)
-        self._transmitter = Transmitter(setup.waveform, steered=setup.radio.is_free)
+        self._transmitter = Transmitter(setup.waveform, precompensated=setup.radio.is_free)
         cells = pilots.CoverCodes(setup.waveform, setup.learning.devices).cells(device)
         # With a shared clock, every sounding is the same burst.
         self._pilot_burst = lru_cache(1)(partial(self._transmitter.modulate, cells))
@@ -36,7 +36,7 @@ class Modem:
 
     def send_preamble(self, order: say.Range) -> int:
         setup, waveform = self._setup, self._setup.waveform
-        self._radio.cue(order.cue)
+        self._radio.set_slot(order.slot)
         self._radio.check()
         amplitude = self._drive * math.sqrt(order.power_w)
         samples = self._transmitter.modulate(pilots.preamble(waveform), amplitude)
@@ -47,11 +47,11 @@ class Modem:
         return start
 
     def send_pilots(self, order: say.Sound) -> None:
-        self._radio.cue(order.cue)
+        self._radio.set_slot(order.slot)
         self._radio.check()
         amplitude = self._drive * math.sqrt(order.power_w)
-        samples = self._pilot_burst(amplitude, order.steering._replace(start_sample=0))
-        self._radio.transmit(samples, order.steering.start_sample)
+        samples = self._pilot_burst(amplitude, order.precompensation._replace(start_sample=0))
+        self._radio.transmit(samples, order.precompensation.start_sample)
 
     def load(self, vector: Reals, round_number: int) -> None:
         """Hold a vector for the round's frames."""
@@ -90,13 +90,13 @@ class Modem:
 
     def transmit(self, order: say.Transmit) -> say.Sent:
         layout, radio = self.layout, self._radio
-        radio.cue(order.cue)
+        radio.set_slot(order.slot)
         radio.check()
         burst = np.empty((layout.burst_symbols, layout.waveform.subcarriers), np.complex64)
         burst[layout.payload_rows] = self._scaled(order.sqrt_rho)
         burst[layout.check_rows] = self._check_pilots * order.check_amplitude
-        samples, clipped = self._modulate(burst, order.steering), radio.clipped
-        radio.transmit(samples, order.steering.start_sample)
+        samples, clipped = self._modulate(burst, order.precompensation), radio.clipped
+        radio.transmit(samples, order.precompensation.start_sample)
         power_w, papr = self._measure(samples)
         return say.Sent(power_w=power_w, papr=papr, clipped=radio.clipped - clipped)
 
@@ -111,7 +111,7 @@ class Modem:
         payload *= gains
         return layout.unpack(payload, self._round)
 
-    def confess(self) -> say.Intended:
+    def report(self) -> say.Intended:
         return say.Intended(
             payload=self._payload * self._gains[:, None, :],
             sent_energy=self._energy * np.abs(self._gains) ** 2,
@@ -127,8 +127,10 @@ class Modem:
         payload, scale = self._payload[self._frame], sqrt_rho if self._power_w else 0.0
         return payload * (scale if 1e-30 < scale < 1e30 else np.full(1, scale))  # then in double
 
-    def _modulate(self, cells: Complexes, steering: say.Steering | None = None) -> Complexes:
-        return self._transmitter.modulate(cells, self._drive * self._weights, steering)
+    def _modulate(
+        self, cells: Complexes, precompensation: say.Precompensation | None = None
+    ) -> Complexes:
+        return self._transmitter.modulate(cells, self._drive * self._weights, precompensation)
 
     def _measure(self, samples: Complexes) -> tuple[float, float]:
         """From the samples sent: the payload's watts per subcarrier, and its peak ratio."""

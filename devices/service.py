@@ -10,8 +10,8 @@ from airfl_core import keys
 from airfl_core.errors import AirflError, InputError, RunError
 from airfl_core.signals import undisturbed
 from airfl_core.transport import Caller
+from airfl_link import messages as say
 from devices.device import Device
-from edge_server import messages as say
 from fl.errors import Diverged
 from flowgraphs.radios.interface import LateBurst, RadioFault
 

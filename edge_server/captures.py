@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from airfl_core.files import writing
-from calibration.sounder import Capture
-from edge_server.settings import Setup
+from airfl_link.setup import Setup
+from airfl_link.sounder import Capture
 from edge_server.uplink import Sum
 from flowgraphs.recording import Header, Stretch, write_recording
 

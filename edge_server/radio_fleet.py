@@ -11,11 +11,11 @@ import numpy as np
 from airfl_core.arrays import Array
 from airfl_core.errors import InputError, RunError
 from airfl_core.units import to_db
-from calibration.spoilt import Spoilt
-from edge_server import messages as say
+from airfl_link import messages as say
+from airfl_link.rejection import Rejected
+from airfl_link.setup import Setup
 from edge_server import scoring
 from edge_server.roster import DeviceLost, Roster
-from edge_server.settings import Setup
 from edge_server.uplink import Sum, Uplink
 from fl.fleet import ModelState, Observations, Received
 
@@ -58,7 +58,7 @@ class RadioFleet:
             return Received(np.zeros_like(self._model.weights), self._model.buffers, 1)
         try:
             total = self._sum()
-        except (DeviceLost, Spoilt) as error:
+        except (DeviceLost, Rejected) as error:
             self._go_on_without(error)
             self._train_those_present()
             return self.sum()
@@ -105,17 +105,17 @@ class RadioFleet:
 
     def _train_those_present(self) -> None:
         while True:
-            present = self._roster.muster()
+            present = self._roster.register()
             reliable = [device for device in present if device not in self._left_out]
             try:
                 return self._train(reliable if len(reliable) >= self._roster.quorum else present)
-            except (DeviceLost, Spoilt) as error:
+            except (DeviceLost, Rejected) as error:
                 self._go_on_without(error)
 
-    def _go_on_without(self, error: DeviceLost | Spoilt) -> None:
+    def _go_on_without(self, error: DeviceLost | Rejected) -> None:
         """A device gets one chance in each round, unless the run cannot do without it."""
         roster = self._roster
-        if isinstance(error, Spoilt):
+        if isinstance(error, Rejected):
             if not error.devices or roster.spare < len(error.devices):
                 raise error
             roster.leave_out(error.devices, error.cause[0].lower() + error.cause[1:])

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 
 from airfl_core.errors import RunError
 from airfl_core.transport import Listener
-from calibration.spoilt import Late, Spoilt, name_devices
-from edge_server import messages as say
-from edge_server.settings import Setup
+from airfl_link import messages as say
+from airfl_link.rejection import Late, Rejected, name_devices
+from airfl_link.setup import Setup
 from fl.errors import Diverged
 from flowgraphs.radios.backends import Addresses
 
@@ -63,7 +63,7 @@ class Roster:
         """How many of those present the run could do without."""
         return len(self._seats) - self.quorum
 
-    def muster(self) -> list[int]:
+    def register(self) -> list[int]:
         """The devices that are present, after waiting for enough of them.
 
         At the start, all are given `timeout_s` to come, even if fewer would do.
@@ -98,7 +98,7 @@ class Roster:
     ) -> dict[int, R]:
         """Give each device its order, and return the replies in the same sequence.
 
-        Raises `DeviceLost` if any is gone or silent, and `Spoilt` if a radio reports a fault.
+        Raises `DeviceLost` if any is gone or silent, and `Rejected` if a radio reports a fault.
         """
         ticket, waiting = next(self._tickets), {}
         for device, order in orders.items():
@@ -109,7 +109,7 @@ class Roster:
         if lost := [device for device in orders if device not in replies]:
             raise DeviceLost(lost, self._last_loss)
         if faults := {k: reply for k, reply in replies.items() if isinstance(reply, say.Faulted)}:
-            error = Late if all(fault.late for fault in faults.values()) else Spoilt
+            error = Late if all(fault.late for fault in faults.values()) else Rejected
             device = min(faults)
             raise error.by_radio(f"device {device}: {faults[device].cause}", sorted(faults))
         return {device: reply for device in orders if isinstance(reply := replies[device], kind)}

@@ -6,8 +6,8 @@ import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.units import to_db
-from calibration.csi import mean_delay_samples
-from edge_server import messages as say
+from airfl_link import messages as say
+from airfl_link.estimators.csi import mean_delay_samples
 from edge_server.uplink import Sum, Uplink
 from fl.fleet import Observations
 
@@ -30,13 +30,13 @@ def observe(uplink: Uplink, result: Sum) -> Observations:
         "incoherence": float(np.mean([frame.delivery.incoherence for frame in frames])),
     }
     if uplink.setup.record.score:
-        confessions = _confessions(uplink, result)
-        payload = confessions[0].payload.copy()
-        for confession in confessions[1:]:
-            payload += confession.payload
+        reports = _reports(uplink, result)
+        payload = reports[0].payload.copy()
+        for report in reports[1:]:
+            payload += report.payload
         intended = result.layout.unpack(payload, result.round)
         seen.arrays["intended_sample"] = intended[::step][:_SAMPLE_ENTRIES]
-        seen.scalars |= _errors(uplink, result, intended, confessions)
+        seen.scalars |= _errors(uplink, result, intended, reports)
     return seen
 
 
@@ -49,23 +49,23 @@ def spread(rows: Array, devices: list[int], uplink: Uplink) -> Array:
     return full
 
 
-def _confessions(uplink: Uplink, result: Sum) -> list[say.Intended]:
+def _reports(uplink: Uplink, result: Sum) -> list[say.Intended]:
     layout = result.layout
     shape = (layout.frames, layout.payload_symbols, layout.waveform.subcarriers)
 
     def fits(reply: say.Intended) -> bool:
         return reply.payload.shape == shape and reply.sent_energy.shape == shape[::2]
 
-    orders = dict.fromkeys(result.devices, say.Confess())
+    orders = dict.fromkeys(result.devices, say.Report())
     return list(uplink.roster.ask(orders, say.Intended, fits).values())
 
 
 def _errors(
-    uplink: Uplink, result: Sum, intended: Reals, confessions: list[say.Intended]
+    uplink: Uplink, result: Sum, intended: Reals, reports: list[say.Intended]
 ) -> dict[str, float]:
     """The NMSE, beside what the noise, the CSI's variance and the check pilots predict."""
     layout = result.layout
-    sent = np.stack([confession.sent_energy for confession in confessions], axis=1)
+    sent = np.stack([report.sent_energy for report in reports], axis=1)
     share = layout.waveform.entries_per_cell / 2  # of a complex error, what lands on entries
     noise = csi = phase = 0.0
     for frame, energy in zip(result.frames, sent, strict=True):
@@ -77,7 +77,7 @@ def _errors(
         slip_power = np.mean(np.abs(slip if share == 1 else slip.real) ** 2, axis=1)
         phase += energy.sum(axis=1) @ (slip_power - share * frame.delivery.error)
     phase = max(phase, 0.0)
-    offered = sum(confession.offered_energy for confession in confessions)
+    offered = sum(report.offered_energy for report in reports)
     parts = {
         "nmse_db": _energy(result.estimate - intended),
         "predicted_nmse_db": noise + csi + phase,

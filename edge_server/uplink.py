@@ -11,18 +11,18 @@ from functools import partial
 import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Mask, Reals
-from calibration.csi import Csi
-from calibration.delivery import Delivery, DeliveryEstimator
-from calibration.sounder import Capture, Sounder
-from calibration.spoilt import Spoilt, persevere
-from calibration.survey import Survey
-from edge_server import messages as say
+from airfl_link import messages as say
+from airfl_link.estimators.csi import Csi
+from airfl_link.estimators.delivery import Delivery, DeliveryEstimator
+from airfl_link.frame_check import FrameCheck
+from airfl_link.rejection import Rejected, retry
+from airfl_link.setup import Setup
+from airfl_link.sounder import Capture, Sounder
+from airfl_link.survey import Survey
 from edge_server.roster import Roster
-from edge_server.settings import Setup
-from edge_server.verdict import Judge
 from fl.thresholds import choose_thresholds
 from flowgraphs.layout import Layout
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 
 _THRESHOLD_OVER_CSI_ERROR = 10
 _CHECK_SNR = 10  # in a cell; a group of check pilots then gives g to about 3%
@@ -76,7 +76,7 @@ class Uplink:
         self.setup, self.roster, self.sounder, self._gains = setup, roster, sounder, gains
         self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
         self.survey = Survey(sounder, setup.limits_w, setup.power.pilot_w)
-        self.judge = Judge(setup.radio, feedback, devices)
+        self.frame_check = FrameCheck(setup.radio, feedback, devices)
         self.thresholds: Reals = np.full(devices, np.nan)
         self.seconds: dict[str, float] = defaultdict(float)
         """The wall time that each step has taken, for whoever clears it."""
@@ -86,7 +86,7 @@ class Uplink:
         """Survey the devices that are new, and set every threshold from what was measured."""
         setup, survey = self.setup, self.survey
         if not self.sounder.radio.lossless:
-            self.sounder.void(self.roster.take_restarted())
+            self.sounder.lose_sync(self.roster.take_restarted())
         survey.include(devices, self.roster.events)
         if np.isnan(self.thresholds[devices]).any():
             floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
@@ -100,10 +100,8 @@ class Uplink:
         for index in range(layout.frames):
             what = f"Round {round_number}" + f", frame {index}," * (layout.frames > 1)
             attempt = partial(self._frame, devices, round_number, index)
-            frames += [
-                persevere(attempt, self.setup.radio.max_rejections, what, self.roster.events)
-            ]
-        self.judge.accept(devices, [frame.delivery for frame in frames])
+            frames += [retry(attempt, self.setup.radio.max_rejections, what, self.roster.events)]
+        self.frame_check.accept(devices, [frame.delivery for frame in frames])
         with self.timing("receive_s"):
             cells = [frame.burst.cells for frame in frames]
             estimate = layout.estimate(cells, [frame.sqrt_rho for frame in frames], round_number)
@@ -111,7 +109,7 @@ class Uplink:
 
     def sum_of(self, round_number: int, vectors: Sequence[Reals]) -> Sum:
         """A sum with no learning: hand every device a vector, and have them all send."""
-        devices = self.roster.muster()
+        devices = self.roster.register()
         self.prepare(devices)
         orders = {k: say.Load(round=round_number, vector=row) for k, row in enumerate(vectors)}
         self.roster.ask(orders, say.Done)
@@ -119,14 +117,14 @@ class Uplink:
 
     def snapshot(self) -> dict[str, Array]:
         """Radios must be measured afresh after a restart. Virtual time can simply go on."""
-        state = {"growth": self.judge.growth.copy()}
+        state = {"growth": self.frame_check.growth.copy()}
         if self.sounder.radio.lossless:
             state |= {"noise": np.array(self.survey.noise), "kappa": self.survey.kappa.copy()}
             state |= self.sounder.snapshot()
         return state
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self.judge.growth = state["growth"].copy()
+        self.frame_check.growth = state["growth"].copy()
         if self.sounder.radio.lossless:
             self.survey.noise, self.survey.kappa = float(state["noise"]), state["kappa"].copy()
             self.sounder.restore(state)
@@ -140,17 +138,17 @@ class Uplink:
             self.seconds[step] += time.perf_counter() - began
 
     def _frame(self, devices: list[int], round_number: int, index: int, attempt: int) -> Frame:
-        sounder, cue = self.sounder, Cue((round_number, index, attempt))
+        sounder, slot = self.sounder, Slot((round_number, index, attempt))
         with self.timing("sound_s"):
             pilots_w = self.survey.pilots_w
-            sounder.align(devices, cue, pilots_w)
-            csi, sounding = sounder.sound(devices, cue, pilots_w)
+            sounder.align(devices, slot, pilots_w)
+            csi, sounding = sounder.sound(devices, slot, pilots_w)
             sounder.check_alignment(csi)
-        with self.timing("transmit_s"), sounder.voiding():
+        with self.timing("transmit_s"), sounder.watching_sync():
             offers = self._collect_offers(csi, index)
             sqrt_rho = min((offer.sqrt_rho for offer in offers if offer.sqrt_rho), default=0.0)
             amplitudes = np.array([self._check_amplitude(offer, sqrt_rho) for offer in offers])
-            start, sent = self._transmit(devices, Cue(cue.block, True), sqrt_rho, amplitudes)
+            start, sent = self._transmit(devices, Slot(slot.block, True), sqrt_rho, amplitudes)
         with self.timing("receive_s"):
             burst = sounder.capture(start, self.layout.burst_symbols)
             gain = np.array([offer.gain for offer in offers])
@@ -184,14 +182,17 @@ class Uplink:
         return math.sqrt(max(sqrt_rho**2 * offer.payload_w, clear_w) / offer.cost)
 
     def _transmit(
-        self, devices: list[int], cue: Cue, sqrt_rho: float, amplitudes: Reals
+        self, devices: list[int], slot: Slot, sqrt_rho: float, amplitudes: Reals
     ) -> tuple[int, list[say.Sent]]:
-        self.sounder.radio.cue(cue)
+        self.sounder.radio.set_slot(slot)
         start = self.sounder.book(self.layout.burst_symbols)
-        steerings = self.sounder.steer(devices, start)
+        precompensations = self.sounder.precompensate(devices, start)
         orders = {
             k: say.Transmit(
-                cue=cue, steering=steerings[k], sqrt_rho=sqrt_rho, check_amplitude=level
+                slot=slot,
+                precompensation=precompensations[k],
+                sqrt_rho=sqrt_rho,
+                check_amplitude=level,
             )
             for k, level in zip(devices, amplitudes, strict=True)
         }
@@ -200,16 +201,16 @@ class Uplink:
     def _check(self, devices: list[int], frame: Frame) -> None:
         """The check pilots judge the frame, and tell the clocks how far each carrier turned."""
         sounder, delivery = self.sounder, frame.delivery
-        if delivery.stray <= self.setup.radio.max_stray:
+        if delivery.residual <= self.setup.radio.max_stray:
             sounded = frame.sounding.start_sample + len(frame.sounding.samples) / 2
             last_row = self.layout.check_rows[-1].mean() + 0.5
             checked = frame.burst.start_sample + last_row * self.setup.waveform.symbol_samples
             turns = np.where(delivery.error < 0.01, delivery.gains[:, -1], 0)
             sounder.track(devices, turns, sounded, checked)
         try:
-            self.judge.check(devices, delivery, frame.burst)
-        except Spoilt as spoilt:
+            self.frame_check.check(devices, delivery, frame.burst)
+        except Rejected as rejection:
             if sounder.tracks and frame.attempts % 2 == 0:  # twice: the frequency is in doubt
-                sounder.void(spoilt.devices)
+                sounder.lose_sync(rejection.devices)
             raise
-        self.roster.events += self.judge.remarks(devices, delivery)
+        self.roster.events += self.frame_check.remarks(devices, delivery)

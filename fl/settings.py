@@ -4,20 +4,18 @@ import difflib
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import (
     AfterValidator,
     Field,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
     field_validator,
     model_validator,
 )
 
 from airfl_core.limits import MAX_DEVICES, MAX_ROUNDS
 from airfl_core.seeds import generator
-from airfl_core.settings import Name, Positive, Settings
+from airfl_core.settings import Name, Positive, Settings, one_message
 
 SCHEMES = ("fedavg", "ota", "ota-smem", "airfl-mem")
 DATASETS = ("mnist-sample", "mnist", "fashion-mnist", "cifar-10", "image-folder")
@@ -54,20 +52,6 @@ def _name_or_plugin(*names: str) -> AfterValidator:
         raise ValueError(f"choose {', '.join(names)} or module:function{''.join(hints)}")
 
     return AfterValidator(check)
-
-
-def _one_message(expected: str) -> WrapValidator:
-    """Say what a key takes once, instead of once for each member of its union."""
-
-    def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
-        if isinstance(value, list | tuple) and any(isinstance(item, bool) for item in value):
-            raise ValueError(f"give {expected}")
-        try:
-            return handler(value)
-        except ValueError:
-            raise ValueError(f"give {expected}") from None
-
-    return WrapValidator(check)
 
 
 class LearningSettings(Settings):
@@ -172,14 +156,14 @@ class PowerSettings(Settings):
 
     limit_w: Annotated[
         Positive | Annotated[tuple[Positive, ...], Field(min_length=1)],
-        _one_message("a power in watts above 0, or a list with one for each device"),
+        one_message("a power in watts above 0, or a list with one for each device"),
     ] = 2e-6
     """P, the limit on a device's mean power per used subcarrier: one number, or one per device."""
     threshold: Annotated[
         Name[Literal["optimal"]]
         | _Threshold
         | Annotated[tuple[_Threshold, ...], Field(min_length=1)],
-        _one_message('"optimal", a number from 0 to 100, or a list with one for each device'),
+        one_message('"optimal", a number from 0 to 100, or a list with one for each device'),
     ] = "optimal"
     """epsilon: a subcarrier is masked when its |h|^2, scaled to mean 1, is below this. "optimal"
     solves the paper's problem (P1'); otherwise give one number, or one per device."""

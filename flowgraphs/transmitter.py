@@ -5,28 +5,28 @@ from gnuradio import blocks, digital, fft, gr
 
 from airfl_core.arrays import Complexes
 from flowgraphs.pipeline import Pipeline, roomy, signature
-from flowgraphs.steering import Steering
+from flowgraphs.precompensation import Precompensation
 from flowgraphs.waveform import Waveform
 
 
 class Modulator(gr.hier_block2):
     """FFT vectors in, samples out.
 
-    A `steered` one has two more inputs, with one vector per symbol: a phase ramp over the bins,
-    which delays the symbol by a fraction of a sample, and a carrier, which shifts its frequency.
+    If `precompensated`, it has two more inputs, with one vector per symbol: a phase ramp over the
+    bins, which delays it by a fraction of a sample, and a carrier, which shifts its frequency.
     Products are taken on whole vectors, so that rounding never depends on how a stream is chunked.
     """
 
-    def __init__(self, waveform: Waveform, steered: bool = False) -> None:
+    def __init__(self, waveform: Waveform, precompensated: bool = False) -> None:
         size, length = waveform.fft_size, waveform.symbol_samples
-        self.ports = [size, size, length] if steered else [size]
+        self.ports = [size, size, length] if precompensated else [size]
         super().__init__("airfl transmitter", signature(self.ports), signature([1]))
         self._waveform = waveform
         self._invert = roomy(blocks.multiply_const_vcc([0j] * size))
         self.set_weights(np.ones(waveform.subcarriers))
         ifft = roomy(fft.fft_vcc(size, False, [], False))
         prefix = roomy(digital.ofdm_cyclic_prefixer(size, length))
-        if not steered:
+        if not precompensated:
             self.connect(self, self._invert, ifft, prefix, self)
             return
         delay, shift = roomy(blocks.multiply_cc(size)), roomy(blocks.multiply_cc(length))
@@ -45,27 +45,32 @@ class Modulator(gr.hier_block2):
 class Transmitter:
     """A running `Modulator`, which turns cells into a burst."""
 
-    def __init__(self, waveform: Waveform, steered: bool = False, chunk: int | None = None) -> None:
-        self._waveform, self._steered = waveform, steered
-        self._modulator = Modulator(waveform, steered)
+    def __init__(
+        self, waveform: Waveform, precompensated: bool = False, chunk: int | None = None
+    ) -> None:
+        self._waveform, self._precompensated = waveform, precompensated
+        self._modulator = Modulator(waveform, precompensated)
         self._pipeline = Pipeline(self._modulator, self._modulator.ports, 1, chunk)
 
     def modulate(
-        self, cells: Complexes, weights: Complexes | float = 1.0, steering: Steering | None = None
+        self,
+        cells: Complexes,
+        weights: Complexes | float = 1.0,
+        precompensation: Precompensation | None = None,
     ) -> Complexes:
         self._modulator.set_weights(np.full(self._waveform.subcarriers, weights))
         inputs = [self._waveform.spread(cells)]
-        if self._steered:
-            inputs += self._corrections(len(cells), steering or Steering(0))
+        if self._precompensated:
+            inputs += self._corrections(len(cells), precompensation or Precompensation(0))
         return self._pipeline(inputs, len(cells) * self._waveform.symbol_samples)
 
-    def _corrections(self, symbols: int, steering: Steering) -> list[Complexes]:
+    def _corrections(self, symbols: int, precompensation: Precompensation) -> list[Complexes]:
         length = self._waveform.symbol_samples
         starts = length * np.arange(symbols)
-        delays = steering.delay_samples + steering.stretch * (starts + length / 2)
+        delays = precompensation.delay_samples + precompensation.stretch * (starts + length / 2)
         carrier = np.outer(
-            np.exp(1j * (steering.phase_rad + steering.step_rad * starts)),
-            np.exp(1j * steering.step_rad * np.arange(length)),
+            np.exp(1j * (precompensation.phase_rad + precompensation.step_rad * starts)),
+            np.exp(1j * precompensation.step_rad * np.arange(length)),
         )
         return [self._waveform.spread(self._waveform.delay_response(delays)), carrier]
 

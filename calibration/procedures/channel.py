@@ -4,8 +4,8 @@ import numpy as np
 
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.units import to_db
-from calibration.clock import Clock
-from calibration.csi import mean_delay_samples
+from airfl_link.estimators.clock import Clock
+from airfl_link.estimators.csi import mean_delay_samples
 from calibration.findings import Channel
 from calibration.procedures.probe import Probe, levels_db
 from calibration.taps import fit_taps
@@ -46,8 +46,10 @@ def _fades(blocks: Complexes, error: Reals) -> Reals:
 
 def _origin(waveform: Waveform, clock: Clock, sample: int) -> float:
     """The server's count at which the device's was 0, by a clock that was right at `sample`."""
-    steering = clock.steer(waveform, sample)
-    return sample - (steering.start_sample + steering.delay_samples) / (1 + steering.stretch)
+    precompensation = clock.precompensate(waveform, sample)
+    return sample - (precompensation.start_sample + precompensation.delay_samples) / (
+        1 + precompensation.stretch
+    )
 
 
 def _describe(

@@ -14,7 +14,7 @@ from airfl_core.errors import RunError
 from airfl_core.units import from_db, to_db
 from calibration.findings import Linearity
 from calibration.procedures.probe import Probe, levels_db
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 
 _STEP_DB = 3.0
 _BELOW_LIMIT_DB, _RANGE_DB, _LEAST_RANGE_DB = 18.0, 36.0, 6.0
@@ -54,7 +54,7 @@ def _plan(probe: Probe, device: int) -> tuple[Reals, _End]:
 
 
 def _dac_ceiling_w(probe: Probe, device: int) -> float:
-    """From the pilots' peak between the samples too, since steering delays them by fractions."""
+    """From the pilots' peak between the samples too, since they may be delayed by fractions."""
     radio, waveform = probe.radio, probe.waveform
     if not radio.has_converters:
         return np.inf
@@ -65,10 +65,10 @@ def _dac_ceiling_w(probe: Probe, device: int) -> float:
     return float(ceiling / (peak * radio.drive(waveform, float(probe.limits_w.max())))) ** 2
 
 
-def _sweep(probe: Probe, device: int, powers_w: Reals, end: _End, cue: Cue) -> Linearity:
+def _sweep(probe: Probe, device: int, powers_w: Reals, end: _End, slot: Slot) -> Linearity:
     survey, gains, distortions = probe.survey, [], []
     for power_w in powers_w:
-        csi, capture = probe.sound([device], cue, np.full(len(probe.devices), power_w))
+        csi, capture = probe.sound([device], slot, np.full(len(probe.devices), power_w))
         if probe.clips(capture):
             end = "adc"
             break

@@ -6,10 +6,10 @@ from scipy.fft import fftfreq, fftshift
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.errors import RunError
 from airfl_core.units import to_db
+from airfl_link.sounder import Capture
 from calibration.findings import Noise, Spur
 from calibration.procedures.probe import Probe, levels_db
-from calibration.sounder import Capture
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 
 _SYMBOLS = 1024
 _BINS_PER_SUBCARRIER = 16
@@ -21,8 +21,8 @@ _MAX_SPURS = 16
 def measure_noise(probe: Probe) -> Noise:
     sounder, waveform = probe.sounder, probe.waveform
 
-    def listen(cue: Cue) -> Capture:
-        sounder.radio.cue(cue)
+    def listen(slot: Slot) -> Capture:
+        sounder.radio.set_slot(slot)
         return sounder.capture(sounder.book(_SYMBOLS), _SYMBOLS)
 
     silence = probe.in_one_block("Measuring the noise", listen)

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from airfl_core.arrays import Reals
 from airfl_core.errors import RunError
 from airfl_core.units import to_db
-from calibration.csi import Csi
-from calibration.sounder import Capture, Sounder
-from calibration.spoilt import persevere
-from calibration.survey import Survey
-from flowgraphs.radios.interface import Cue
+from airfl_link.estimators.csi import Csi
+from airfl_link.rejection import retry
+from airfl_link.sounder import Capture, Sounder
+from airfl_link.survey import Survey
+from flowgraphs.radios.interface import Slot
 
 T = TypeVar("T")
 
@@ -60,23 +60,23 @@ class Probe:
             "find a quieter band."
         )
 
-    def in_one_block(self, what: str, measure: Callable[[Cue], T]) -> T:
+    def in_one_block(self, what: str, measure: Callable[[Slot], T]) -> T:
         """Emulated fading holds still during `measure`, which starts again if it is spoilt."""
         block, limit = next(self._blocks), self.radio.max_rejections
-        return persevere(lambda n: measure(Cue((0, block, n))), limit, what, self._events)
+        return retry(lambda n: measure(Slot((0, block, n))), limit, what, self._events)
 
     def sound(
-        self, devices: Sequence[int], cue: Cue, powers_w: Reals, not_before: int = 0
+        self, devices: Sequence[int], slot: Slot, powers_w: Reals, not_before: int = 0
     ) -> tuple[Csi, Capture]:
-        self.sounder.align(devices, cue, self.survey.pilots_w)
-        csi, capture = self.sounder.sound(devices, cue, powers_w, not_before)
+        self.sounder.align(devices, slot, self.survey.pilots_w)
+        csi, capture = self.sounder.sound(devices, slot, powers_w, not_before)
         if not self.clips(capture):
             self.sounder.check_alignment(csi)
         return csi, capture
 
     def sound_afresh(self, what: str, powers_w: Reals) -> tuple[Csi, Capture]:
         """All devices, in a block of its own."""
-        return self.in_one_block(what, lambda cue: self.sound(self.devices, cue, powers_w))
+        return self.in_one_block(what, lambda slot: self.sound(self.devices, slot, powers_w))
 
     def clips(self, capture: Capture) -> bool:
         peak = max(np.abs(capture.samples.real).max(), np.abs(capture.samples.imag).max())

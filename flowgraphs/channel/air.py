@@ -13,7 +13,7 @@ from airfl_core.arrays import Complexes, Reals
 from airfl_core.seeds import complex_normal, generator
 from flowgraphs.channel.scene import Scene
 from flowgraphs.pipeline import Pipeline, roomy, signature
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 
 Signal = Callable[[int, int], Complexes]
 """(start, count) on a device's own count -> what it sends then, in square-root watts."""
@@ -57,7 +57,7 @@ class Air:
     """Renders what the server's antenna hears, on virtual time.
 
     Each piece is fed with the samples that lead up to it, so the flowgraph keeps no state: the
-    result depends on the seed, the cue and the signals, and silence can be skipped for free.
+    result depends on the seed, the slot and the signals, and silence can be skipped for free.
     """
 
     def __init__(self, scene: Scene, chunk: int | None = None) -> None:
@@ -66,17 +66,17 @@ class Air:
         self._drifting = scene.oscillators is not None
         whole = not self._drifting and all(link.delay_samples % 1 == 0 for link in scene.links)
         self._reach = 0 if whole else REACH_SAMPLES
-        self._cue, self._cue_start = Cue(), 0
-        self._taps = [scene.taps(device, self._cue) for device in self._devices]
+        self._slot, self._slot_start = Slot(), 0
+        self._taps = [scene.taps(device, self._slot) for device in self._devices]
         self._length = max(map(len, self._taps)) + 2 * self._reach
         self._block = Superposition(len(self._devices), self._length, self._drifting)
         self._pipeline = Pipeline(self._block, self._block.ports, 1, chunk)
 
-    def cue(self, cue: Cue, now: int) -> None:
+    def set_slot(self, slot: Slot, now: int) -> None:
         """Draw the channel of a new block. Its noise is counted from the server's sample `now`."""
-        if cue != self._cue:
-            self._cue, self._cue_start = cue, now
-            self._taps = [self.scene.taps(device, cue) for device in self._devices]
+        if slot != self._slot:
+            self._slot, self._slot_start = slot, now
+            self._taps = [self.scene.taps(device, slot) for device in self._devices]
 
     def span(self, device: int, start: int, count: int) -> tuple[int, int]:
         """The device's samples, first and after last, that `render` of this capture may read."""
@@ -109,7 +109,7 @@ class Air:
                 late = carrier * ((samples - start) / count)
                 weights += [carrier - late, late]
         noise = np.zeros(fed, np.complex64)
-        noise[-count:] = self._noise(start - self._cue_start, count)
+        noise[-count:] = self._noise(start - self._slot_start, count)
         return self._pipeline([*sent, noise, *weights], fed)[-count:]
 
     def _leads(self, device: int, *samples: int) -> list[float]:
@@ -129,7 +129,7 @@ class Air:
         """GNU Radio's noise source cannot seek, and a resumed run must hear the same noise."""
         page, skip = divmod(start, _NOISE_PAGE_SAMPLES)
         pages = range(page, page + math.ceil((skip + count) / _NOISE_PAGE_SAMPLES))
-        noise = np.concatenate([_noise_page(self.scene.seed, self._cue, page) for page in pages])
+        noise = np.concatenate([_noise_page(self.scene.seed, self._slot, page) for page in pages])
         return noise[skip : skip + count] * math.sqrt(self.scene.channel.noise_w)
 
     def close(self) -> None:
@@ -137,6 +137,6 @@ class Air:
 
 
 @functools.lru_cache(maxsize=1)
-def _noise_page(seed: int, cue: Cue, page: int) -> Complexes:
-    rng = generator(seed, "noise", *cue.block, cue.summing, page % 2**64)
+def _noise_page(seed: int, slot: Slot, page: int) -> Complexes:
+    rng = generator(seed, "noise", *slot.block, slot.summing, page % 2**64)
     return complex_normal(rng, _NOISE_PAGE_SAMPLES)

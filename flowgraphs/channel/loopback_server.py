@@ -38,10 +38,10 @@ class LoopbackServer:
         earliest = max(on_its_way, timeline.end)
         if burst.samples is not None and burst.at >= earliest:
             timeline.add(burst.samples.ravel(), burst.at)
-        return Queued(earliest=earliest)
+        return Queued(earliest=earliest, on_its_way=on_its_way)
 
     def _play(self, listen: Listen) -> Heard:
-        self._air.cue(listen.cue, self._now)
+        self._air.set_slot(listen.slot, self._now)
         signals = [timeline.read for timeline in self._timelines]
         samples = self._air.render(signals, listen.start, listen.count)
         self._now = max(self._now, listen.start + listen.count)

@@ -12,7 +12,7 @@ from airfl_core.units import from_db
 from flowgraphs.channel.oscillators import Oscillators
 from flowgraphs.channel.settings import ChannelSettings
 from flowgraphs.fading import draw_taps
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -65,12 +65,12 @@ class Scene:
             Oscillators(offsets_ppm, channel, waveform.sample_rate_hz, seed) if free else None
         )
 
-    def taps(self, device: int, cue: Cue) -> Complexes:
-        """The device's impulse response during `cue`, with path loss and carrier phase."""
-        taps = self._fading(device, cue.block) * np.exp(1j * self._phases[device])
+    def taps(self, device: int, slot: Slot) -> Complexes:
+        """The device's impulse response during `slot`, with path loss and carrier phase."""
+        taps = self._fading(device, slot.block) * np.exp(1j * self._phases[device])
         channel = self.channel
-        if cue.summing and (channel.csi_error or channel.phase_error_rad or channel.burst_loss):
-            rng = generator(self.seed, "mishaps", device, *cue.block)
+        if slot.summing and (channel.csi_error or channel.phase_error_rad or channel.burst_loss):
+            rng = generator(self.seed, "mishaps", device, *slot.block)
             change = np.sqrt(channel.csi_error) * draw_taps(rng, len(taps))
             taps = np.sqrt(1 - channel.csi_error) * taps + change
             taps *= np.exp(1j * channel.phase_error_rad * rng.standard_normal())

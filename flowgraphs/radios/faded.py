@@ -7,7 +7,7 @@ from airfl_core.arrays import Complexes
 from airfl_core.seeds import generator
 from flowgraphs.fading import draw_taps
 from flowgraphs.pipeline import Pipeline, roomy
-from flowgraphs.radios.interface import Cue, TransmitRadio
+from flowgraphs.radios.interface import Slot, TransmitRadio
 from flowgraphs.waveform import Waveform
 
 _ALIGNMENT = 64  # keeps VOLK's rounding the same from burst to burst
@@ -27,24 +27,30 @@ class FadedTransmitter(TransmitRadio):
         self._taps = max(1, waveform.prefix // 4)
         self._filter = roomy(fir_filter_ccc(1, [0j] * self._taps))
         self._pipeline = Pipeline(self._filter, [1], 1)
-        self.cue(Cue())
+        self.set_slot(Slot())
 
-    def cue(self, cue: Cue) -> None:
-        rng = generator(self._seed, "transmit fading", self._device, *cue.block)
+    def set_slot(self, slot: Slot) -> None:
+        rng = generator(self._seed, "transmit fading", self._device, *slot.block)
         self._filter.set_taps(draw_taps(rng, self._taps).tolist())
-        self._radio.cue(cue)
+        self._radio.set_slot(slot)
 
     def earliest(self) -> int:
         return self._radio.earliest()
 
-    def transmit(self, samples: Complexes, at: int) -> None:
+    def transmit(self, samples: Complexes, at: int) -> int:
         count = len(samples) + self._taps - 1
         padded = np.pad(samples, (0, self._taps - 1 + -count % _ALIGNMENT))
-        self._radio.transmit(self._pipeline([padded], len(padded))[:count], at)
-        self.clipped = self._radio.clipped
+        spare = self._radio.transmit(self._pipeline([padded], len(padded))[:count], at)
+        self.clipped, self.queue_samples = self._radio.clipped, self._radio.queue_samples
+        return spare
 
     def check(self) -> None:
         self._radio.check()
+
+    def adapt(self) -> bool:
+        restarted = self._radio.adapt()
+        self.queue_samples = self._radio.queue_samples
+        return restarted
 
     def close(self) -> None:
         self._radio.close()

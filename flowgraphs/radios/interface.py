@@ -17,14 +17,26 @@ class RadioFault(RunError):
 
 
 class LateBurst(RadioFault):
-    """A burst was due at a sample that had already left."""
+    """A burst was due at a sample that had already left. `late_samples` is 0 if it is unknown."""
+
+    def __init__(self, message: str, late_samples: int = 0) -> None:
+        super().__init__(message)
+        self.late_samples = late_samples
 
 
 class SamplesLost(RadioFault):
-    """An underflow, overflow or repeated buffer broke the count, so ranging is void."""
+    """An underflow, overflow or repeated buffer broke the count, so the radio has lost sync."""
 
 
-class Cue(NamedTuple):
+class Underflow(SamplesLost):
+    """The host did not feed a transmitter in time."""
+
+
+class Reopening(SamplesLost):
+    """The radio is not back yet. Its driver limits how long it goes on saying so."""
+
+
+class Slot(NamedTuple):
     """Tells an emulated channel where the run stands. Real air needs no telling."""
 
     block: tuple[int, int, int] = (0, 0, 0)
@@ -37,7 +49,7 @@ class Radio(ABC):
     lossless = False
     """True if the radio can never lose samples, so that ranging holds for ever."""
 
-    def cue(self, cue: Cue) -> None:  # noqa: B027 (most radios have nothing to do)
+    def set_slot(self, slot: Slot) -> None:  # noqa: B027 (most radios have nothing to do)
         """Called before the bursts of each block are scheduled or captured."""
 
     @abstractmethod
@@ -50,17 +62,26 @@ class TransmitRadio(Radio):
     """The largest I or Q value that is not clipped: 1 on hardware."""
     clipped = 0
     """Samples clipped since the radio was opened."""
+    queue_samples = 0
+    """How far ahead of the antenna a burst must be handed over."""
 
     @abstractmethod
     def earliest(self) -> int:
         """The first sample at which a burst can still start."""
 
     @abstractmethod
-    def transmit(self, samples: Complexes, at: int) -> None:
-        """Queue a burst and return at once. Raises `LateBurst` if `at` is before `earliest`."""
+    def transmit(self, samples: Complexes, at: int) -> int:
+        """Queue a burst and return at once. Raises `LateBurst` if `at` is before `earliest`.
+
+        Returns the samples to spare: how much later the call could have come.
+        """
 
     def check(self) -> None:
         """Raise a `RadioFault` for whatever went wrong since the last call, once."""
+
+    def adapt(self) -> bool:
+        """Between bursts, fit the buffers to the host. True if that broke the count."""
+        return False
 
 
 class ReceiveRadio(Radio):

@@ -11,7 +11,7 @@ from airfl_core.errors import RunError
 from airfl_core.network import NetworkSettings
 from airfl_core.transport import Caller
 from airfl_core.wire import ComplexArray, Count, Message
-from flowgraphs.radios.interface import Cue, LateBurst, ReceiveRadio, TransmitRadio
+from flowgraphs.radios.interface import LateBurst, ReceiveRadio, Slot, TransmitRadio
 
 MAX_SAMPLES = 2**24
 MAX_MESSAGE_BYTES = 8 * MAX_SAMPLES
@@ -29,10 +29,12 @@ class Burst(Message):
 class Queued(Message):
     earliest: int
     """As it stood when the burst came. A burst before it was dropped."""
+    on_its_way: int
+    """The same, had no other burst been waiting."""
 
 
 class Listen(Message):
-    cue: Cue
+    slot: Slot
     start: Count
     count: Count
 
@@ -80,11 +82,12 @@ class LoopbackTransmitter(TransmitRadio):
     def earliest(self) -> int:
         return self._antenna.ask(Burst(device=self._device), Queued).earliest
 
-    def transmit(self, samples: Complexes, at: int) -> None:
+    def transmit(self, samples: Complexes, at: int) -> int:
         burst = Burst(device=self._device, at=at, samples=np.asarray(samples, np.complex64))
-        earliest = self._antenna.ask(burst, Queued).earliest
-        if at < earliest:
-            raise LateBurst(f"A burst for sample {at} came {earliest - at} samples late.")
+        queued = self._antenna.ask(burst, Queued)
+        if (late := queued.earliest - at) > 0:
+            raise LateBurst(f"A burst for sample {at} came {late} samples late.", late)
+        return at - queued.on_its_way
 
     def close(self) -> None:
         self._antenna.close()
@@ -105,16 +108,16 @@ class LoopbackReceiver(ReceiveRadio):
     ) -> None:
         self.lead_samples = latency_samples + _MARGIN_SAMPLES
         self._antenna = _Antenna(network, port, keys.SERVER, timeout_s, watch)
-        self._cue, self._now = Cue(), 0
+        self._slot, self._now = Slot(), 0
 
-    def cue(self, cue: Cue) -> None:
-        self._cue = cue
+    def set_slot(self, slot: Slot) -> None:
+        self._slot = slot
 
     def now(self) -> int:
         return self._now
 
     def receive(self, start: int, count: int) -> Complexes:
-        heard = self._antenna.ask(Listen(cue=self._cue, start=start, count=count), Heard)
+        heard = self._antenna.ask(Listen(slot=self._slot, start=start, count=count), Heard)
         self._now = max(self._now, start + count)
         return heard.samples
 

@@ -8,13 +8,13 @@ from airfl_core.errors import RunError
 from airfl_core.network import NetworkSettings
 from airfl_core.transport import Caller
 from airfl_core.wire import MAX_HEADER_BYTES, Count, Message
-from flowgraphs.radios.interface import Cue, ReceiveRadio
+from flowgraphs.radios.interface import ReceiveRadio, Slot
 
 
 class Pace(Message):
     """Both counts start at the first sample that the receiver has not had yet."""
 
-    cue: Cue
+    slot: Slot
     unread: Count
     """No capture will read this many samples."""
     wanted: Count
@@ -38,23 +38,23 @@ class PacedReceiver(ReceiveRadio):
     ) -> None:
         self._inner, self._timeout_s, self._watch = inner, timeout_s, watch
         self.lead_samples = inner.lead_samples
-        self._cue = Cue()
+        self._slot = Slot()
         try:
             self._link = Caller(network, [Running], MAX_HEADER_BYTES, keys.SERVER, port)
         except BaseException:
             inner.close()
             raise
 
-    def cue(self, cue: Cue) -> None:
-        self._cue = cue
-        self._inner.cue(cue)
+    def set_slot(self, slot: Slot) -> None:
+        self._slot = slot
+        self._inner.set_slot(slot)
 
     def now(self) -> int:
         return self._inner.now()
 
     def receive(self, start: int, count: int) -> Complexes:
         ahead = start - self._inner.now()
-        self._link.send(Pace(cue=self._cue, unread=max(ahead, 0), wanted=max(ahead + count, 0)))
+        self._link.send(Pace(slot=self._slot, unread=max(ahead, 0), wanted=max(ahead + count, 0)))
         if self._link.receive_watching(self._timeout_s, self._watch) is None:
             raise RunError(
                 f"The emulated bench at {self._link.address} did not answer within "

@@ -161,7 +161,7 @@ class PlutoTransmitter(_Pluto, TransmitRadio):
         with self._changed:
             return max(self._taken, self._bursts.end)
 
-    def transmit(self, samples: Complexes, at: int) -> None:
+    def transmit(self, samples: Complexes, at: int) -> int:
         self._live()
         parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).reshape(-1, 2)
         if not np.isfinite(parts).all():
@@ -176,7 +176,9 @@ class PlutoTransmitter(_Pluto, TransmitRadio):
                     "radio.latency_s."
                 )
             self._bursts.add(burst, at)
+            spare = at - self._taken
         self.clipped += int(np.count_nonzero((np.abs(parts) > 1).any(axis=1)))
+        return spare
 
     def check(self) -> None:
         if self._flagged("_txdac", _UNDERFLOW):

@@ -2,11 +2,11 @@
 
 import math
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from airfl_core.settings import Name, Settings
+from airfl_core.settings import Name, Settings, one_message
 from flowgraphs.waveform import Waveform
 
 DEFAULT_GAINS_DB = {"pluto": (-30.0, 30.0), "usrp": (20.0, 20.0)}
@@ -34,9 +34,13 @@ class RadioSettings(Settings):
     """The server's receive gain. By default 30 on Pluto and 20 on USRP."""
     backoff_db: float = Field(14.0, ge=3, le=60)
     """On hardware, the largest `power.limit_w` is sent this far below the DAC's full scale."""
-    latency_s: float | None = Field(None, ge=0, le=2)
-    """From a sample heard to the first that can answer it. By default 0.02, but 0 on loopback with
-    a shared clock."""
+    latency_s: Annotated[
+        Name[Literal["auto"]] | Annotated[float, Field(ge=0, le=2)] | None,
+        one_message('"auto", or a number of seconds from 0 to 2'),
+    ] = None
+    """From a sample heard to the first that can answer it. "auto", the default on real radios,
+    follows what the host and its links are measured to do. Emulated radios default to 0.02, but
+    loopback with a shared clock to 0."""
     tracking: bool = True
     """With a free clock: follow each oscillator, frame by frame, after it is acquired."""
     tracking_interval_s: float = Field(0.01, gt=0, le=10)
@@ -48,7 +52,7 @@ class RadioSettings(Settings):
     calibration: Path | None = None
     """A file from `airfl calibrate`. Optimal thresholds then follow its measured gains."""
     reject: bool | None = None
-    """Send a frame again if its check pilots show it spoilt. By default on with hardware, a free
+    """Send a frame again if its check pilots fail. By default on with hardware, a free
     clock or delivery feedback."""
     max_incoherence: float | None = Field(None, gt=0)
     """The largest mean |1 - g|^2 of an accepted frame, where g is a device's measured gain. By
@@ -86,9 +90,14 @@ class RadioSettings(Settings):
     def receive_gain_db(self) -> float:
         return DEFAULT_GAINS_DB[self.backend][1] if self.rx_gain_db is None else self.rx_gain_db
 
+    @property
+    def measures_latency(self) -> bool:
+        return self.latency_s == "auto" or (self.latency_s is None and self.is_real)
+
     def latency_samples(self, waveform: Waveform) -> int:
+        """If the latency is measured, this is where it starts."""
         default_s = 0.02 if self.has_converters or self.is_free else 0.0
-        latency_s = default_s if self.latency_s is None else self.latency_s
+        latency_s = self.latency_s if isinstance(self.latency_s, float | int) else default_s
         return math.ceil(latency_s * waveform.sample_rate_hz)
 
     def drive(self, waveform: Waveform, largest_limit_w: float) -> float:

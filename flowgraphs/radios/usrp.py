@@ -100,7 +100,7 @@ class UsrpTransmitter(TransmitRadio):
         now = math.ceil(self._unit.now_s() * self._unit.rate_hz)
         return max(now + self._transport_samples, self._end) + _PAD_SAMPLES
 
-    def transmit(self, samples: Complexes, at: int) -> None:
+    def transmit(self, samples: Complexes, at: int) -> int:
         burst = np.pad(np.asarray(samples, np.complex64), _PAD_SAMPLES)
         first = int(at) - _PAD_SAMPLES
         if self._shift_cycles:
@@ -118,6 +118,7 @@ class UsrpTransmitter(TransmitRadio):
         self._bursts.add(burst, first / self._unit.rate_hz)
         self._end = first + len(burst)
         self.clipped += int(clipped)
+        return at - earliest
 
     def check(self) -> None:
         """UHD's reports take 100 ms or more, so a fault may concern a burst before the last.

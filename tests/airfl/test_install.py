@@ -9,7 +9,16 @@ import sysconfig
 import airfl
 from tests.airfl.front_door import ROOT
 
-SOURCES = ("airfl", "airfl_core", "calibration", "devices", "edge_server", "fl", "flowgraphs")
+SOURCES = (
+    "airfl",
+    "airfl_core",
+    "airfl_link",
+    "calibration",
+    "devices",
+    "edge_server",
+    "fl",
+    "flowgraphs",
+)
 
 
 def test_a_wheel_built_from_a_git_url_runs_the_demo_outside_the_checkout(tmp_path):

@@ -10,7 +10,7 @@ from airfl_core import keys
 from airfl_core.errors import InputError
 from airfl_core.network import NetworkSettings
 from airfl_core.transport import Caller, Listener
-from edge_server import messages as say
+from airfl_link import messages as say
 
 OPEN = NetworkSettings()
 WAIT_S = 30

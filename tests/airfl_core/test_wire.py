@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airfl_core import wire
-from edge_server import messages as say
-from flowgraphs.radios.interface import Cue
+from airfl_link import messages as say
+from flowgraphs.precompensation import Precompensation
+from flowgraphs.radios.interface import Slot
 from flowgraphs.radios.loopback import Burst, Listen
-from flowgraphs.steering import Steering
 
 TYPES = (*say.TO_DEVICE, *say.TO_SERVER, Burst, Listen)
 decode = wire.Decoder(TYPES)
@@ -16,7 +16,7 @@ ONES = np.ones(6, np.float32)
 EXAMPLES = [
     say.Hello(device=1, incarnation="ab", session="", fingerprints={"seed": "0"}),
     say.Train(ticket=3, round=1, weights=ONES, buffers=ONES[:0], run="ab", memory_round=0),
-    say.Sound(cue=Cue((1, 2, 3)), steering=Steering(-5, 0.25), power_w=1e-3),
+    say.Sound(slot=Slot((1, 2, 3)), precompensation=Precompensation(-5, 0.25), power_w=1e-3),
     say.Offer(sqrt_rho=None, gain=np.ones((2, 3), np.complex64).T, cost=0.0, payload_w=0.0),
     Burst(device=0, at=7, samples=np.full(300, 1e30, np.complex64)),
 ]

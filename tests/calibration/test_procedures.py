@@ -17,7 +17,7 @@ from airfl_core.seeds import generator
 from airfl_core.units import from_db, to_db
 from flowgraphs.channel.air import Air
 from flowgraphs.channel.bench.unit import NOISE_DBFS
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 from flowgraphs.radios.pluto_limits import buffering
 
 ENTRIES = 79_510
@@ -26,7 +26,7 @@ STATIC = {"channel.fading": "static", "channel.snr_db": 30}
 
 def true_paths(scene, device):
     """(taps, response). The air filters before it turns the carrier, which shifts the response."""
-    waveform, taps = scene.waveform, scene.taps(device, Cue())
+    waveform, taps = scene.waveform, scene.taps(device, Slot())
     cfo_hz = 1e-6 * scene.links[device].offset_ppm * waveform.carrier_hz
     cycles = (waveform.frequencies_hz - cfo_hz) / waveform.sample_rate_hz
     return taps, np.exp(-2j * np.pi * np.outer(cycles, np.arange(len(taps)))) @ taps

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from airfl_core.errors import InputError
+from airfl_link import messages as say
 from devices.learner import Learner
-from edge_server import messages as say
 from fl.settings import LearningSettings
 from fl.task import Task
 

@@ -9,8 +9,8 @@ from airfl.experiment import Experiment
 from airfl_core.errors import InputError, RunError
 from airfl_core.network import NetworkSettings
 from airfl_core.transport import Listener
+from airfl_link import messages as say
 from devices.service import serve
-from edge_server import messages as say
 from flowgraphs.radios.interface import LateBurst
 
 
@@ -57,15 +57,15 @@ def welcome(session):
 
 def test_repeated_and_overtaken_orders_are_not_obeyed():
     with served() as (device, tell, running, _):
-        tell(welcome("a"), *(say.Confess(ticket=n) for n in (1, 1, 3, 2, 3)), welcome("a"))
-        tell(say.Confess(ticket=2), welcome("b"), say.Confess(ticket=1), say.Stop())
+        tell(welcome("a"), *(say.Report(ticket=n) for n in (1, 1, 3, 2, 3)), welcome("a"))
+        tell(say.Report(ticket=2), welcome("b"), say.Report(ticket=1), say.Stop())
         running.result(30)
     assert (device.obeyed, device.opened) == ([1, 3, 1], 2)
 
 
 def test_a_radios_fault_is_reported_and_survived():
     with served() as (_, tell, running, listener):
-        tell(say.Confess(ticket=13))
+        tell(say.Report(ticket=13))
         while isinstance(reply := listener.receive(30)[1], say.Hello):
             pass
         tell(say.Stop())

@@ -7,8 +7,8 @@ import pytest
 from airfl.experiment import Experiment
 from airfl_core.errors import RunError
 from airfl_core.transport import Caller, Listener
-from calibration.spoilt import Late, Spoilt
-from edge_server import messages as say
+from airfl_link import messages as say
+from airfl_link.rejection import Late, Rejected
 from edge_server.roster import DeviceLost, Roster
 from fl.errors import Diverged
 from flowgraphs.radios.backends import Addresses
@@ -38,7 +38,7 @@ class Hall(ExitStack):
         return link, answer
 
     def ask_both(self):
-        return self.roster.ask(dict.fromkeys([0, 1], say.Confess()), say.Ranged)
+        return self.roster.ask(dict.fromkeys([0, 1], say.Report()), say.Ranged)
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_a_silent_device_is_left_out_by_name(hall, links):
     with pytest.raises(DeviceLost, match="Device 1 was left out: it did not answer within 2 s"):
         hall.ask_both()
     with pytest.raises(RunError, match=r"needs 2 of 2 devices.*device 1.*learning\.min_devices"):
-        hall.roster.muster()
+        hall.roster.register()
 
 
 def test_a_device_that_is_gone_can_be_replaced(hall, links):
@@ -75,14 +75,14 @@ def test_a_device_that_is_gone_can_be_replaced(hall, links):
         hall.ask_both()
     hall.roster.take_restarted()
     hall.knock(1, incarnation="b")
-    assert (hall.roster.muster(), hall.roster.take_restarted()) == ([0, 1], [1])
+    assert (hall.roster.register(), hall.roster.take_restarted()) == ([0, 1], [1])
     assert hall.roster.events[-1] == "Device 1 rejoined."
 
 
 @pytest.mark.parametrize(
     ("reply", "error"),
     [
-        (say.Faulted(ticket=1, cause="The cause"), Spoilt),
+        (say.Faulted(ticket=1, cause="The cause"), Rejected),
         (say.Faulted(ticket=1, cause="The cause", late=True), Late),
         (say.Failed(ticket=1, cause="The cause"), DeviceLost),
         (say.Failed(ticket=1, cause="The cause", diverged=True), Diverged),

@@ -9,8 +9,8 @@ from gnuradio import blocks
 from airfl_core.errors import RunError
 from airfl_core.seeds import complex_normal, generator
 from flowgraphs import pipeline
+from flowgraphs.precompensation import Precompensation
 from flowgraphs.receiver import Receiver
-from flowgraphs.steering import Steering
 from flowgraphs.transmitter import Transmitter
 from flowgraphs.waveform import Waveform
 
@@ -41,10 +41,10 @@ def test_the_transmitter_weights_masks_and_modulates(waveform):
 
 
 def test_steering_delays_and_turns_the_burst():
-    waveform, steering = Waveform(), Steering(0, 0.3, 0.0, 1.0, 0.02)
+    waveform, precompensation = Waveform(), Precompensation(0, 0.3, 0.0, 1.0, 0.02)
     cells = random_cells(waveform, 5)
-    with closing(Transmitter(waveform, steered=True)) as transmitter:
-        samples = transmitter.modulate(cells, steering=steering)
+    with closing(Transmitter(waveform, precompensated=True)) as transmitter:
+        samples = transmitter.modulate(cells, precompensation=precompensation)
     expected = by_definition(waveform, cells, 0.3) * np.exp(1j * (1 + 0.02 * np.arange(400)))
     np.testing.assert_allclose(samples, expected, atol=1e-5)
 
@@ -59,16 +59,16 @@ def test_the_receiver_sees_multipath_as_one_gain_per_subcarrier(waveform):
     np.testing.assert_allclose(received, cells * response, atol=1e-4)
 
 
-@pytest.mark.parametrize("steered", [False, True])
-def test_chunking_changes_no_bit(steered):
+@pytest.mark.parametrize("precompensated", [False, True])
+def test_chunking_changes_no_bit(precompensated):
     waveform, results = Waveform(), []
     for chunk in (None, 163, 1000):
         with (
-            closing(Transmitter(waveform, steered, chunk)) as transmitter,
+            closing(Transmitter(waveform, precompensated, chunk)) as transmitter,
             closing(Receiver(waveform, chunk)) as receiver,
         ):
             samples = transmitter.modulate(
-                random_cells(waveform, 300), 0.7j, Steering(0, 0.2, 1e-5)
+                random_cells(waveform, 300), 0.7j, Precompensation(0, 0.2, 1e-5)
             )
             results.append(receiver.demodulate(samples).tobytes())
     assert len(set(results)) == 1

@@ -6,7 +6,7 @@ import pytest
 import airfl
 from airfl.aggregation import nmse_db
 from airfl.emulation import build_scene
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 from tests.system.bench_top import D, gaussian_rows, open_uplink, score_db
 
 CLEAR = {"channel.fading": "none", "channel.snr_db": 40}
@@ -30,7 +30,7 @@ def test_estimated_csi_is_within_a_decibel_of_perfect_csi(devices, snr_db):
     scene, excess_db, shares = build_scene(airfl.load_experiment("demo", overrides)), [], []
     with open_uplink("demo", overrides) as uplink:
         for number in range(1, 9):
-            taps = [scene.taps(device, Cue((number, 0, 0))) for device in range(devices)]
+            taps = [scene.taps(device, Slot((number, 0, 0))) for device in range(devices)]
             gain = np.abs(np.fft.fft(taps, 64)[:, scene.waveform.bins]) ** 2 / scene.kappa[:, None]
             kept = gain >= 0.2
             floor = np.mean(kept / gain, axis=1).max() / (10 ** (snr_db / 10) * kept.mean(1).sum())

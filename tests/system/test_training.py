@@ -85,7 +85,7 @@ def test_the_result_depends_neither_on_the_hosts_load_nor_on_the_scoring(train, 
             assert_same_training(train(case), quiet)
         finally:
             hog.kill()
-    monkeypatch.setattr(scoring, "_confessions", None)
+    monkeypatch.setattr(scoring, "_reports", None)
     unscored = train(case | {"record.score": False})
     assert np.isnan(unscored.rounds["nmse_db"]).all()
     models = [torch.load(run.folder / "model.pt", weights_only=True) for run in (quiet, unscored)]

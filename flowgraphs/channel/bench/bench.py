@@ -18,7 +18,7 @@ from flowgraphs.channel.bench.iiod import IiodServer
 from flowgraphs.channel.bench.streams import ReceiveStream
 from flowgraphs.channel.bench.unit import Unit
 from flowgraphs.channel.settings import Fault
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 from flowgraphs.radios.paced import Pace, Running
 from flowgraphs.radios.settings import RadioSettings
 
@@ -63,7 +63,7 @@ class Bench:
                 match self._listener.receive(_POLL_S):
                     case (peer, Pace() as pace):
                         rx = self._server.rx  # a stream that opens after the answer owes nothing
-                        self._cue(pace.cue)
+                        self._slot(pace.slot)
                         self._listener.send(peer, Running())
                         if rx is not None:
                             self._play(rx, pace, stop)
@@ -76,10 +76,10 @@ class Bench:
         else:
             unit.suffer(fault.kind)
 
-    def _cue(self, cue: Cue) -> None:
-        self._air.cue(cue, self._now)
+    def _slot(self, slot: Slot) -> None:
+        self._air.set_slot(slot, self._now)
         for fault in list(self._faults):
-            if cue == Cue((fault.round, 0, 0), fault.during == "sum"):
+            if slot == Slot((fault.round, 0, 0), fault.during == "sum"):
                 self._faults.remove(fault)
                 self.strike(fault)
 

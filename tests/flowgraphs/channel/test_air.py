@@ -10,7 +10,7 @@ from flowgraphs.channel.air import Air
 from flowgraphs.channel.oscillators import Oscillators
 from flowgraphs.channel.scene import Link, Scene
 from flowgraphs.channel.settings import ChannelSettings
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 from flowgraphs.radios.timeline import Timeline
 from flowgraphs.waveform import Waveform
 
@@ -43,7 +43,7 @@ def test_fading_has_unit_mean_power_and_its_law(fading, spread):
     gains = []
     with air_of([Link(QUIET, 3, 0)], fading=fading) as air:
         for number in range(1500):
-            air.cue(Cue((number, 0, 0)), 0)
+            air.set_slot(Slot((number, 0, 0)), 0)
             impulse = air.render([sending([1])], 100, 64)
             gains.append(np.abs(np.fft.fft(impulse)) ** 2 / air.scene.kappa[0])
     assert np.mean(gains) == pytest.approx(1, abs=0.03)
@@ -62,7 +62,7 @@ def test_the_air_delays_filters_and_adds():
         expected = np.zeros(700, complex)
         for device, start in enumerate((105, 131)):
             expected[start : start + 507] += np.convolve(
-                signals[device], air.scene.taps(device, Cue())
+                signals[device], air.scene.taps(device, Slot())
             )
     np.testing.assert_allclose(heard, expected, atol=1e-4 * np.abs(expected).max())
 

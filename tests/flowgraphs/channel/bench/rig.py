@@ -13,7 +13,7 @@ from flowgraphs.channel.air import Air
 from flowgraphs.channel.bench import Bench
 from flowgraphs.channel.scene import Link, Scene
 from flowgraphs.channel.settings import ChannelSettings
-from flowgraphs.radios.interface import Cue
+from flowgraphs.radios.interface import Slot
 from flowgraphs.radios.paced import Pace, PacedReceiver, Running
 from flowgraphs.radios.pluto import PlutoReceiver, PlutoTransmitter
 from flowgraphs.radios.settings import RadioSettings
@@ -73,7 +73,7 @@ class Rig(contextlib.ExitStack):
     def let_run(self, samples):
         """Let time run for a receiver that is not paced."""
         link = self.own(Caller(NETWORK, [Running], 1000, keys.SERVER, self.bench.port))
-        link.send(Pace(cue=Cue(), unread=0, wanted=samples))
+        link.send(Pace(slot=Slot(), unread=0, wanted=samples))
         assert link.receive(60)
 
 

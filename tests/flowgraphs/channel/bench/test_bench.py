@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from flowgraphs.channel.settings import Fault
-from flowgraphs.radios.interface import Cue, SamplesLost
+from flowgraphs.radios.interface import SamplesLost, Slot
 from flowgraphs.waveform import Waveform
 from tests.flowgraphs.channel.bench.rig import (
     CLEAN,
@@ -147,7 +147,7 @@ def test_a_busy_host_changes_nothing(monkeypatch):
             transmitters, receiver = [rig.transmitter(k) for k in range(2)], rig.receiver()
             story = []
             for frame in range(4):
-                receiver.cue(Cue((1, frame, 0)))
+                receiver.set_slot(Slot((1, frame, 0)))
                 for transmitter in transmitters:
                     story.append([transmitter.earliest()])
                     transmitter.transmit(burst(), transmitter.earliest())
@@ -234,13 +234,13 @@ def test_a_repeated_transmit_buffer_slips_without_a_flag():
 
 @pytest.mark.parametrize("during", ["sounding", "sum"])
 def test_a_planned_fault_strikes_once_at_its_cue(during):
-    due = Cue((2, 0, 0), during == "sum")
-    others = [Cue(), Cue((1, 0, 0), due.summing), Cue(due.block, not due.summing)]
-    others += [Cue((2, 1, 0), due.summing), Cue((2, 0, 1), due.summing)]
+    due = Slot((2, 0, 0), during == "sum")
+    others = [Slot(), Slot((1, 0, 0), due.summing), Slot(due.block, not due.summing)]
+    others += [Slot((2, 1, 0), due.summing), Slot((2, 0, 1), due.summing)]
     with Rig(faults=(Fault(kind="overflow", round=2, during=during),)) as rig:
         receiver, lost = rig.receiver(), []
-        for index, cue in enumerate([*others, due, due]):
-            receiver.cue(cue)
+        for index, slot in enumerate([*others, due, due]):
+            receiver.set_slot(slot)
             try:
                 receiver.receive(receiver.now(), 100)
             except SamplesLost:

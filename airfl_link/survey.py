@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from airfl_core.arrays import Reals
-from calibration.sounder import Sounder
-from calibration.spoilt import persevere
-from flowgraphs.radios.interface import Cue
+from airfl_link.rejection import retry
+from airfl_link.sounder import Sounder
+from flowgraphs.radios.interface import Slot
 
 PILOT_SNR = 100.0
 """Pilots arrive at least this far above the noise, if their power limit allows."""
@@ -55,8 +55,8 @@ class Survey:
         limit, gains = self._sounder.settings.max_rejections, []
         try:
             for block in range(_BLOCKS):
-                measure = lambda attempt, block=block: self._gains(new, Cue((0, block, attempt)))  # noqa: E731
-                gains.append(persevere(measure, limit, "The survey", events))
+                measure = lambda attempt, block=block: self._gains(new, Slot((0, block, attempt)))  # noqa: E731
+                gains.append(retry(measure, limit, "The survey", events))
                 self.kappa[new] = np.mean(gains, axis=0)
                 spread = np.std(gains, axis=0) / self.kappa[new]
                 if len(gains) == _STATIC_BLOCKS and spread.max() < _STATIC_SPREAD:
@@ -66,14 +66,14 @@ class Survey:
             raise
         return True
 
-    def _gains(self, devices: list[int], cue: Cue) -> Reals:
+    def _gains(self, devices: list[int], slot: Slot) -> Reals:
         sounder = self._sounder
         if np.isnan(self.noise):
-            self.noise = float(sounder.noise(cue).mean())
+            self.noise = float(sounder.noise(slot).mean())
         powers_w = self.pilots_w
-        for device, arrival in sounder.align(devices, cue, powers_w).items():
+        for device, arrival in sounder.align(devices, slot, powers_w).items():
             if np.isnan(self.kappa[device]):
                 self.kappa[device] = arrival.power / powers_w[device]
-        csi, _ = sounder.sound(devices, cue, self.pilots_w)
+        csi, _ = sounder.sound(devices, slot, self.pilots_w)
         sounder.check_alignment(csi)
         return np.maximum(csi.gain - csi.error, csi.gain / 2)

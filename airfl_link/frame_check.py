@@ -6,18 +6,18 @@ import numpy as np
 
 from airfl_core.arrays import Reals
 from airfl_core.units import to_db
-from calibration.delivery import Delivery
-from calibration.sounder import Capture
-from calibration.spoilt import Spoilt, name_devices
+from airfl_link.estimators.delivery import Delivery
+from airfl_link.rejection import Rejected, name_devices
+from airfl_link.sounder import Capture
 from flowgraphs.radios.settings import RadioSettings
 
 _MISSING_GAIN = 0.3
-_ASTRAY = 0.5  # |1 - g|^2 from which a device is named
+_FAR_OFF = 0.5  # |1 - g|^2 from which a device is named
 _MAX_GROWTH = 100.0
 _FULL_SCALE, _MAX_CLIPPED_SHARE = 0.999, 1e-3
 
 
-class Judge:
+class FrameCheck:
     """With delivery feedback a device remembers (1 - g) x, so a sum helps as long as |1 - g| < 1.
 
     Without it every error stays in the model, and the limit is far tighter.
@@ -32,33 +32,35 @@ class Judge:
         """By how much feedback may have multiplied the energy in each device's memory."""
 
     def check(self, devices: list[int], delivery: Delivery, capture: Capture) -> None:
-        """Raise `Spoilt`, with the measured cause, for a frame that must be sent again."""
+        """Raise `Rejected`, with the measured cause, for a frame that must be sent again."""
         if not self._rejects:
             return
         peaks = np.abs(capture.samples.view(np.float32)) if self._radio.has_converters else 0
         if (clipped := np.mean(peaks >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
-            raise Spoilt(f"the ADC clipped {clipped:.1%} of its samples", "Lower radio.rx_gain_db.")
+            raise Rejected(
+                f"the ADC clipped {clipped:.1%} of its samples", "Lower radio.rx_gain_db."
+            )
         # Noise in the measurement of g is no incoherence.
         incoherence = np.maximum(delivery.incoherence - delivery.error, 0)
-        if delivery.stray > self._radio.max_stray:
-            raise Spoilt(
-                f"{to_db(delivery.stray):.0f} dB of the check pilots' power was stray: a burst out "
-                "of step, distortion or interference",
+        if delivery.residual > self._radio.max_stray:
+            raise Rejected(
+                f"{to_db(delivery.residual):.0f} dB of the check pilots' power fits no device: "
+                "a burst out of step, distortion or interference",
                 "Check the band and the clocks, or lower radio.tx_gain_db.",
-                _astray(devices, incoherence),
+                _culprits(devices, incoherence),
             )
         if incoherence.mean() > self._max_incoherence:
-            raise Spoilt(
+            raise Rejected(
                 f"its incoherence was {incoherence.mean():.2f}, above {self._max_incoherence:g}: "
                 f"{_describe(devices, delivery)}",
                 self._remedy(),
-                _astray(devices, incoherence),
+                _culprits(devices, incoherence),
             )
         growth = self.growth[devices] * incoherence
         if self._feedback and growth.max() > _MAX_GROWTH:
             culprit = devices[int(growth.argmax())]
             cause = f"device {culprit} kept arriving out of phase, so its memory would blow up"
-            raise Spoilt(cause, self._remedy(), [culprit])
+            raise Rejected(cause, self._remedy(), [culprit])
 
     def accept(self, devices: list[int], deliveries: Sequence[Delivery]) -> None:
         """Called once for a whole sum, since each entry is in just one of its frames."""
@@ -76,7 +78,7 @@ class Judge:
             f"Device {device} arrived with gain {abs(gain):.2f}, turned by "
             f"{np.angle(gain, deg=True):.0f} degrees. {fate}."
             for device, gain in zip(devices, gains, strict=True)
-            if abs(1 - gain) ** 2 > _ASTRAY
+            if abs(1 - gain) ** 2 > _FAR_OFF
         ]
 
     def _remedy(self) -> str:
@@ -89,8 +91,8 @@ class Judge:
         return "Lower channel.phase_error_rad or channel.burst_loss."
 
 
-def _astray(devices: list[int], incoherence: Reals) -> list[int]:
-    return np.array(devices)[incoherence > _ASTRAY].tolist()
+def _culprits(devices: list[int], incoherence: Reals) -> list[int]:
+    return np.array(devices)[incoherence > _FAR_OFF].tolist()
 
 
 def _describe(devices: list[int], delivery: Delivery) -> str:

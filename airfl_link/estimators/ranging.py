@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from airfl_core.arrays import Complexes, Reals
-from calibration.csi import mean_delay_samples
+from airfl_link.estimators.csi import mean_delay_samples
 from flowgraphs import pilots
 from flowgraphs.receiver import Receiver
 from flowgraphs.transmitter import Transmitter

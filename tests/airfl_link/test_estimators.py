@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from airfl_core.seeds import complex_normal, generator
-from calibration.clock import Clock
-from calibration.csi import CsiEstimator, mean_delay_samples
-from calibration.delivery import DeliveryEstimator
+from airfl_link.estimators.clock import Clock
+from airfl_link.estimators.csi import CsiEstimator, mean_delay_samples
+from airfl_link.estimators.delivery import DeliveryEstimator
 from flowgraphs.layout import Layout
 from flowgraphs.pilots import check_pilots
 from flowgraphs.radios.settings import RadioSettings
@@ -63,11 +63,13 @@ def test_check_pilots_give_each_devices_gain_from_the_sum():
     errors = np.abs(delivery.gains - gains[:, None]) ** 2
     assert errors.mean() == pytest.approx(delivery.error.mean(), rel=0.2)
     assert errors.max() < 0.03**2
-    assert delivery.stray == 0
+    assert delivery.residual == 0
 
 
-def test_power_that_no_device_explains_is_stray():
-    assert delivered(np.ones(DEVICES), 10, interference=800).stray == pytest.approx(0.5, rel=0.25)
+def test_power_that_no_device_explains_is_the_residual():
+    assert delivered(np.ones(DEVICES), 10, interference=800).residual == pytest.approx(
+        0.5, rel=0.25
+    )
 
 
 def test_pilots_too_weak_to_tell_leave_the_gain_at_one():
@@ -93,11 +95,15 @@ def test_the_clock_converges_ignores_a_jump_and_follows_a_real_change():
 
 def test_steering_cancels_the_offsets_of_a_fast_clock():
     offset, sample = 20e-6, 3_000_017
-    steering = Clock(0, 500.25, offset * 915e6).steer(WAVEFORM, sample)
-    assert steering.start_sample + steering.delay_samples == pytest.approx(
+    precompensation = Clock(0, 500.25, offset * 915e6).precompensate(WAVEFORM, sample)
+    assert precompensation.start_sample + precompensation.delay_samples == pytest.approx(
         500.25 + sample * (1 + offset), abs=1e-6
     )
     own = np.array([0, 9999])
-    heard_at = (steering.start_sample + own - 500.25) / (1 + offset)
-    turn = steering.phase_rad + steering.step_rad * own + 2 * np.pi * offset * 915 * heard_at
+    heard_at = (precompensation.start_sample + own - 500.25) / (1 + offset)
+    turn = (
+        precompensation.phase_rad
+        + precompensation.step_rad * own
+        + 2 * np.pi * offset * 915 * heard_at
+    )
     np.testing.assert_allclose(np.exp(1j * turn), 1, atol=1e-5)

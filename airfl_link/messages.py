@@ -9,8 +9,8 @@ from typing import Annotated
 from pydantic import Field
 
 from airfl_core.wire import ComplexArray, Count, Message, RealArray, Text
-from flowgraphs.radios.interface import Cue
-from flowgraphs.steering import Steering
+from flowgraphs.precompensation import Precompensation
+from flowgraphs.radios.interface import Slot
 
 _Token = Annotated[str, Field(pattern=r"^[0-9a-f]{0,32}$")]
 _Level = Annotated[float, Field(ge=0)]
@@ -84,7 +84,7 @@ class Load(Order):
 
 
 class Range(Order):
-    cue: Cue
+    slot: Slot
     power_w: _Level
 
 
@@ -93,8 +93,8 @@ class Ranged(Reply):
 
 
 class Sound(Order):
-    cue: Cue
-    steering: Steering
+    slot: Slot
+    precompensation: Precompensation
     power_w: _Level
 
 
@@ -117,8 +117,8 @@ class Offer(Reply):
 
 
 class Transmit(Order):
-    cue: Cue
-    steering: Steering
+    slot: Slot
+    precompensation: Precompensation
     sqrt_rho: _Level
     check_amplitude: _Level
 
@@ -140,7 +140,7 @@ class Remembered(Reply):
     memory_norm: _Level
 
 
-class Confess(Order):
+class Report(Order):
     """Asks what the device meant to send. Only the scoring sees the answer."""
 
 
@@ -171,6 +171,6 @@ class Failed(Reply):
 
 
 TO_DEVICE = (
-    Welcome, Refused, Ping, Stop, Train, Load, Range, Sound, Invert, Transmit, Remember, Confess,
+    Welcome, Refused, Ping, Stop, Train, Load, Range, Sound, Invert, Transmit, Remember, Report,
 )  # fmt: skip
 TO_SERVER = (Hello, Trained, Ranged, Offer, Sent, Remembered, Intended, Done, Faulted, Failed)

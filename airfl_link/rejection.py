@@ -12,7 +12,7 @@ def name_devices(devices: Sequence[int]) -> str:
     return f"device{'s' * (len(devices) > 1)} {', '.join(map(str, devices))}"
 
 
-class Spoilt(RunError):
+class Rejected(RunError):
     """A new attempt may mend it. `devices` are those at fault, if any can be named."""
 
     def __init__(self, cause: str, remedy: str, devices: Sequence[int] = ()) -> None:
@@ -25,17 +25,17 @@ class Spoilt(RunError):
         return cls(f"a radio reported a fault ({fault.rstrip('.')})", remedy, devices)
 
 
-class Late(Spoilt):
+class Late(Rejected):
     """A device's host was too slow for its slot. Its ranging still holds."""
 
 
-def persevere(attempt: Callable[[int], T], limit: int, what: str, events: list[str]) -> T:
+def retry(attempt: Callable[[int], T], limit: int, what: str, events: list[str]) -> T:
     """Call ``attempt(0)``, ``attempt(1)``, ... until one is not spoilt, and note each that is."""
     for number in range(limit):
         try:
             return attempt(number)
-        except Spoilt as spoilt:
-            last = spoilt
-            events.append(f"{what} was rejected: {spoilt.cause}.")
+        except Rejected as rejection:
+            last = rejection
+            events.append(f"{what} was rejected: {rejection.cause}.")
     cause = f"{what} failed {limit} times in a row. The last time, {last.cause}"
-    raise Spoilt(cause, last.remedy, last.devices)
+    raise Rejected(cause, last.remedy, last.devices)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airfl_core.seeds import complex_normal, generator
-from calibration.ranging import Ranger
+from airfl_link.estimators.ranging import Ranger
 from flowgraphs import pilots
 from flowgraphs.receiver import Receiver
 from flowgraphs.transmitter import Transmitter

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Steering(NamedTuple):
+class Precompensation(NamedTuple):
     """With a shared clock, all but `start_sample` are zero."""
 
     start_sample: int

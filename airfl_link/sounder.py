@@ -8,14 +8,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Reals
-from calibration.clock import Clock
-from calibration.csi import Csi, CsiEstimator
-from calibration.ranging import Arrival, Ranger
-from calibration.spoilt import Late, Spoilt, name_devices
-from flowgraphs.radios.interface import Cue, ReceiveRadio, SamplesLost
+from airfl_link.estimators.clock import Clock
+from airfl_link.estimators.csi import Csi, CsiEstimator
+from airfl_link.estimators.ranging import Arrival, Ranger
+from airfl_link.rejection import Late, Rejected, name_devices
+from flowgraphs.precompensation import Precompensation
+from flowgraphs.radios.interface import ReceiveRadio, SamplesLost, Slot
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.receiver import Receiver
-from flowgraphs.steering import Steering
 from flowgraphs.waveform import Waveform
 
 _GUARD_SAMPLES = 160
@@ -27,12 +27,14 @@ _LEAST_GAIN_OVER_ERROR = 10
 
 
 class Transmitters(Protocol):
-    """The devices' radios, as the server commands them. A radio's fault raises `Spoilt`."""
+    """The devices' radios, as the server commands them. A radio's fault raises `Rejected`."""
 
-    def send_preamble(self, device: int, cue: Cue, power_w: float) -> int:
+    def send_preamble(self, device: int, slot: Slot, power_w: float) -> int:
         """Send it soon, and return the start on the device's own count."""
 
-    def send_pilots(self, cue: Cue, steerings: Mapping[int, Steering], powers_w: Reals) -> None:
+    def send_pilots(
+        self, slot: Slot, precompensations: Mapping[int, Precompensation], powers_w: Reals
+    ) -> None:
         """`powers_w` is indexed by device."""
 
 
@@ -67,49 +69,49 @@ class Sounder:
     def close(self) -> None:
         self._receiver.close()
 
-    def noise(self, cue: Cue) -> Reals:
+    def noise(self, slot: Slot) -> Reals:
         """The power on each subcarrier while nobody sends."""
-        self.radio.cue(cue)
+        self.radio.set_slot(slot)
         silence = self.capture(self.book(_NOISE_SYMBOLS), _NOISE_SYMBOLS)
         return np.mean(np.abs(silence.cells.astype(complex)) ** 2, axis=0)
 
-    def align(self, devices: Sequence[int], cue: Cue, powers_w: Reals) -> dict[int, Arrival]:
+    def align(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> dict[int, Arrival]:
         """Range those that need it, and return how their preambles arrived."""
         needy = [device for device in devices if device not in self.clocks]
-        arrivals = {device: self._range(device, cue, powers_w[device]) for device in needy}
+        arrivals = {device: self._range(device, slot, powers_w[device]) for device in needy}
         if unheard := [device for device, arrival in arrivals.items() if arrival is None]:
-            raise Spoilt(
+            raise Rejected(
                 f"no preamble was heard from {name_devices(unheard)}",
                 "Check the antenna or cable, radio.clock and the gains, or raise power.pilot_w.",
                 unheard,
             )
         if needy and self.tracks:
-            self._settle(needy, cue, powers_w)
+            self._settle(needy, slot, powers_w)
         return {device: arrival for device, arrival in arrivals.items() if arrival}
 
     def sound(
-        self, devices: Sequence[int], cue: Cue, powers_w: Reals, not_before: int = 0
+        self, devices: Sequence[int], slot: Slot, powers_w: Reals, not_before: int = 0
     ) -> tuple[Csi, Capture]:
         """All of these aligned devices send pilots at once."""
-        self.radio.cue(cue)
+        self.radio.set_slot(slot)
         symbols = self.estimator.codes.symbols
         start = self.book(symbols, not_before)
-        with self.voiding():
-            self._transmitters.send_pilots(cue, self.steer(devices, start), powers_w)
+        with self.watching_sync():
+            self._transmitters.send_pilots(slot, self.precompensate(devices, start), powers_w)
         capture = self.capture(start, symbols)
         return self.estimator(capture.cells, devices, powers_w[list(devices)]), capture
 
     def check_alignment(self, csi: Csi) -> None:
-        """Void the ranging of any device whose pilots are missing, or spill out of the prefix."""
+        """A device whose pilots are missing, or spill out of the prefix, has lost sync."""
         if self.radio.lossless and not self.settings.is_free:
             return  # nothing can slip, so a weak device is in a fade, and will be masked
         faint = csi.gain < _LEAST_GAIN_OVER_ERROR * csi.error
-        if astray := np.array(csi.devices)[faint | (csi.misfit > _MAX_MISFIT)].tolist():
-            with self.voiding():
-                raise Spoilt(
-                    f"the pilots of {name_devices(astray)} did not arrive within the prefix",
+        if misaligned := np.array(csi.devices)[faint | (csi.misfit > _MAX_MISFIT)].tolist():
+            with self.watching_sync():
+                raise Rejected(
+                    f"the pilots of {name_devices(misaligned)} did not arrive within the prefix",
                     "Check radio.clock and the reference cables, or lengthen waveform.prefix.",
-                    astray,
+                    misaligned,
                 )
 
     @property
@@ -130,15 +132,17 @@ class Sounder:
         self._booked_until = start + symbols * length
         return start
 
-    def steer(self, devices: Sequence[int], start: int) -> dict[int, Steering]:
-        return {device: self.clocks[device].steer(self.waveform, start) for device in devices}
+    def precompensate(self, devices: Sequence[int], start: int) -> dict[int, Precompensation]:
+        return {
+            device: self.clocks[device].precompensate(self.waveform, start) for device in devices
+        }
 
     def capture(self, start: int, symbols: int) -> Capture:
         samples = self._receive(start, symbols * self.waveform.symbol_samples)
         return Capture(start, samples, self._receiver.demodulate(samples))
 
     @contextmanager
-    def voiding(self) -> Iterator[None]:
+    def watching_sync(self) -> Iterator[None]:
         """Devices that spoil an attempt in here will be ranged again. A late one earns all
         of them more time for their later slots.
         """
@@ -148,11 +152,11 @@ class Sounder:
             lead = self.radio.lead_samples
             self._slack = min(max(2 * self._slack, lead // 4), _MAX_SLACK_LEADS * lead)
             raise
-        except Spoilt as spoilt:
-            self.void(spoilt.devices)
+        except Rejected as rejection:
+            self.lose_sync(rejection.devices)
             raise
 
-    def void(self, devices: Sequence[int]) -> None:
+    def lose_sync(self, devices: Sequence[int]) -> None:
         for device in devices:
             self.clocks.pop(device, None)
 
@@ -175,15 +179,15 @@ class Sounder:
             return self.radio.receive(start, count)
         except SamplesLost as lost:
             self.clocks.clear()
-            raise Spoilt.by_radio(str(lost), []) from lost
+            raise Rejected.by_radio(str(lost), []) from lost
 
-    def _range(self, device: int, cue: Cue, power_w: float) -> Arrival | None:
+    def _range(self, device: int, slot: Slot, power_w: float) -> Arrival | None:
         waveform, radio = self.waveform, self.radio
-        radio.cue(cue)
+        radio.set_slot(slot)
         if self._booked_until > radio.now():  # let the bursts of an abandoned slot pass
             self._receive(self._booked_until, 1)
         first = radio.now()
-        count = self._transmitters.send_preamble(device, cue, power_w)
+        count = self._transmitters.send_preamble(device, slot, power_w)
         slack = 3 * radio.lead_samples // 2 + 3 * Ranger.margin_samples(waveform)
         self._booked_until = radio.now() + slack + self._ranger.length
         arrival = self._ranger(self._receive(first, self._booked_until - first))
@@ -198,12 +202,12 @@ class Sounder:
             )
         return arrival
 
-    def _settle(self, devices: Sequence[int], cue: Cue, powers_w: Reals) -> None:
+    def _settle(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> None:
         """A preamble is too short to give the frequency. Soundings a latency apart refine it."""
         middle = self.estimator.codes.symbols * self.waveform.symbol_samples / 2
-        before, earlier = self.sound(devices, cue, powers_w)
+        before, earlier = self.sound(devices, slot, powers_w)
         for _ in range(_SETTLING_SOUNDINGS - 1):
-            after, later = self.sound(devices, cue, powers_w)
+            after, later = self.sound(devices, slot, powers_w)
             turns = np.mean(after.response * before.response.conj(), axis=1) / before.gain
             # A new frequency takes effect where it was measured, so the next pair starts there.
             self.track(devices, turns, earlier.start_sample + middle, later.start_sample + middle)

@@ -16,7 +16,7 @@ class Delivery:
     """g at each group of check pilots, (devices, groups): 1 if all went as the CSI promised."""
     error: Reals
     """The variance that noise adds to each device's g."""
-    stray: float
+    residual: float
     """In the worst group: the power that neither a device nor noise explains, over the pilots'."""
 
     @property
@@ -51,5 +51,5 @@ class DeliveryEstimator:
         return Delivery(
             gains=1 + change[..., 0].T,
             error=np.diagonal(covariance, axis1=1, axis2=2).real.mean(axis=0),
-            stray=float(max(residual.max() - 2, 0) / max(power, 1)),
+            residual=float(max(residual.max() - 2, 0) / max(power, 1)),
         )

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from flowgraphs.steering import Steering
+from flowgraphs.precompensation import Precompensation
 from flowgraphs.waveform import Waveform
 
 # What the filter assumes of a pair of crystals: Allan deviations at 1 s. Its gain depends only on
@@ -34,16 +34,16 @@ class Clock:
         white_hz2 = (_WHITE_FM * waveform.carrier_hz) ** 2 / over_s
         return cls(sample, count, cfo_hz, variance_hz2=4 * white_hz2)
 
-    def steer(self, waveform: Waveform, sample: int) -> Steering:
+    def precompensate(self, waveform: Waveform, sample: int) -> Precompensation:
         """How the device must send, for a burst to arrive at this sample and not to turn."""
         count, phase_rad = self._at(waveform, sample)
         start, stretch = round(count), self.cfo_hz / waveform.carrier_hz
         step_rad = -math.tau * self.cfo_hz / (waveform.sample_rate_hz * (1 + stretch))
         delay = count - start
-        return Steering(start, delay, stretch, -phase_rad - step_rad * delay, step_rad)
+        return Precompensation(start, delay, stretch, -phase_rad - step_rad * delay, step_rad)
 
     def observe(self, waveform: Waveform, turn_rad: float, first: float, last: float) -> None:
-        """In spite of its steering, the device turned by this much between two server samples."""
+        """In spite of the correction, the device turned by this much between two server samples."""
         carrier_hz, rate_hz = waveform.carrier_hz, waveform.sample_rate_hz
         over_s = (last - first) / rate_hz
         self.variance_hz2 += (

@@ -1,0 +1,1 @@
+"""What the server works out from received samples: timing, CSI, clocks and delivered gains."""

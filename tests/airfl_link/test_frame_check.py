@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from airfl_link.estimators.delivery import Delivery
+from airfl_link.frame_check import FrameCheck
+from airfl_link.rejection import Rejected, retry
+from airfl_link.sounder import Capture
+from flowgraphs.radios.settings import RadioSettings
+
+PLUTO, DEVICES = RadioSettings(backend="pluto"), [0, 1, 2, 3]
+
+
+def frame(gains, residual=0.0, level=0.1):
+    delivery = Delivery(np.outer(gains, [1, 1]), np.zeros(len(gains)), residual)
+    return delivery, Capture(0, np.full(80, level, np.complex64), np.zeros((1, 48)))
+
+
+@pytest.mark.parametrize(
+    ("received", "words", "devices"),
+    [
+        (frame([1, 1, 1j, 1]), "phase moved by 0.79 rad", [2]),
+        (frame([0, 1, 1, 1]), "nothing arrived from device 0", [0]),
+        (frame([1, 1, 1, 1], residual=0.5), "-3 dB of the check pilots' power fits no device", []),
+        (frame([1, 1, 1, 1], level=1.0), "ADC clipped.*rx_gain_db", []),
+    ],
+)
+def test_a_bad_frame_is_rejected_with_its_cause(received, words, devices):
+    with pytest.raises(Rejected, match=words) as raised:
+        FrameCheck(PLUTO, False, 4).check(DEVICES, *received)
+    assert raised.value.devices == devices
+
+
+def test_feedback_accepts_what_memory_can_mend_and_remarks_on_it():
+    checker, (delivery, capture) = FrameCheck(PLUTO, True, 4), frame([1, 1, 1j, 1])
+    checker.check(DEVICES, delivery, capture)
+    (remark,) = checker.remarks(DEVICES, delivery)
+    assert remark.startswith("Device 2 arrived with gain 1.00, turned by 90 degrees")
+
+
+def test_one_device_that_is_always_out_of_phase_cannot_blow_up_its_memory():
+    checker, (delivery, capture) = FrameCheck(PLUTO, True, 20), frame([-1] + [1] * 19)
+    with pytest.raises(Rejected, match="Device 0 kept arriving out of phase"):
+        for _ in range(5):
+            checker.check(list(range(20)), delivery, capture)
+            checker.accept(list(range(20)), [delivery])
+    assert checker.growth.max() <= 100
+
+
+def test_trying_again_has_an_end_that_names_the_cause():
+    def attempt(number):
+        raise Rejected(f"attempt {number} was bad", "Mend it.")
+
+    with pytest.raises(Rejected, match=r"Round 5 failed 3 times in a row.*2 was bad\. Mend it"):
+        retry(attempt, 3, "Round 5", events := [])
+    assert len(events) == 3
