@@ -18,10 +18,19 @@ OTHER_IMPORTS = [
     "airfl:Experiment",
     "airfl:InputError",
     "airfl:RunError",
+    "calibration.file:load_calibration",
+    "fl.bounds:inverse_rho_bound",
+    "fl.bounds:masked_share",
+    "fl.bounds:memory_bound",
+    "fl.client:Client.train",
     "fl.fleet:Deliver",
+    "fl.global_model:GlobalModel.update",
     "fl.memory:Rule",
+    "fl.power:largest_sqrt_rho",
+    "fl.power:truncated_inversion",
     "fl.settings:LearningSettings",
     "fl.settings:PowerSettings",
+    "fl.thresholds:choose_thresholds",
     "flowgraphs.waveform:Waveform",
 ]
 
@@ -52,3 +61,23 @@ def test_every_import_that_was_shown_still_works(name):
     assert callable(pkgutil.resolve_name(name))
     module, _, attribute = name.partition(":")
     assert module != "airfl" or attribute in airfl.__all__
+
+
+def test_what_the_functions_return_keeps_its_attributes():
+    experiment = airfl.load_experiment("demo").with_overrides({"radio.backend": "fast"})
+    assert 'backend = "fast"' in experiment.to_toml()
+    estimate, mask = result = airfl.aggregate(experiment, [[1.0, 2.0], [3.0, 4.0]])
+    assert result.estimate is estimate
+    assert result.mask is mask
+
+
+def test_the_errors_keep_their_kinship_and_exit_status():
+    assert set(airfl.AirflError.__subclasses__()) >= {airfl.InputError, airfl.RunError}
+    assert (airfl.InputError.exit_status, airfl.RunError.exit_status) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    "name", ["demo", "paper", "cell-edge", "pluto-emulated", "pluto-emulated-free"]
+)
+def test_every_preset_is_still_there(name):
+    assert isinstance(airfl.load_experiment(name), airfl.Experiment)
