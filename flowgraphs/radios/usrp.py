@@ -18,9 +18,12 @@ from flowgraphs.radios.interface import (
     ReceiveRadio,
     SamplesLost,
     TransmitRadio,
+    Underflow,
 )
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.radios.usrp_blocks import EVENTS_PORT, LENGTH_TAG, BurstSource, EventLog, History
+from flowgraphs.radios.usrp_faults import Burst, BurstLedger, Failure
+from flowgraphs.radios.usrp_transport import TransportAllowance
 from flowgraphs.radios.usrp_unit import Unit
 from flowgraphs.waveform import Waveform
 
@@ -31,19 +34,7 @@ _CARRIER_TOLERANCE_HZ = 1.0
 _HISTORY_S = 4
 _MAX_HISTORY_SAMPLES = 2**24
 
-_UNDERFLOW = SamplesLost, "ran dry in a burst. If this recurs, lower waveform.sample_rate_hz"
-_DROPPED = SamplesLost, "missed a packet. If this recurs, check its link to the host"
-_FAULTS: dict[str, tuple[type[RadioFault], str]] = {
-    "underflow": _UNDERFLOW,
-    "underflow_in_packet": _UNDERFLOW,
-    "seq_error": _DROPPED,
-    "seq_error_in_burst": _DROPPED,
-    "time_error": (
-        LateBurst,
-        "got a burst after it was due. If this recurs, raise radio.latency_s",
-    ),
-}
-"""By UHD's event code, the gravest first."""
+_FREE_THE_HOST = "free the host of other work"
 
 
 def _sink(address: str, stream: Any) -> Any:
@@ -73,9 +64,15 @@ class UsrpTransmitter(TransmitRadio):
                 "A USRP transmits only with radio.allow_transmit = true. "
                 "Set it once you are sure that the band and the power are permitted."
             )
-        self._transport_samples = math.ceil(_TRANSPORT_SHARE * radio.latency_samples(waveform))
+        self._transport = TransportAllowance(
+            math.ceil(_TRANSPORT_SHARE * radio.latency_samples(waveform)), waveform.sample_rate_hz
+        )
+        self.queue_samples = self._transport.samples + _PAD_SAMPLES
+        self._follows_host = radio.measures_latency
+        self._late_remedy = _FREE_THE_HOST if self._follows_host else "raise radio.latency_s"
         self._end = 0
-        self._reported_s: dict[type[RadioFault], Fraction] = {}
+        self._ledger = BurstLedger()
+        self._failures: list[Failure] = []
         self._bursts, self._log = roomy(BurstSource()), EventLog()
         self._unit = Unit(_sink, address, waveform, radio)
         atexit.register(self.close)
@@ -96,9 +93,12 @@ class UsrpTransmitter(TransmitRadio):
         graph.connect(self._bursts, self._unit.block)
         graph.msg_connect(self._unit.block, EVENTS_PORT, self._log, EVENTS_PORT)
 
+    def _now(self) -> int:
+        """The next sample to leave. UHD gives the time as a float, so its last digits go first."""
+        return math.ceil(round(self._unit.now_s() * self._unit.rate_hz, 6))
+
     def earliest(self) -> int:
-        now = math.ceil(self._unit.now_s() * self._unit.rate_hz)
-        return max(now + self._transport_samples, self._end) + _PAD_SAMPLES
+        return max(self._now() + self.queue_samples, self._end + _PAD_SAMPLES)
 
     def transmit(self, samples: Complexes, at: int) -> int:
         burst = np.pad(np.asarray(samples, np.complex64), _PAD_SAMPLES)
@@ -109,34 +109,60 @@ class UsrpTransmitter(TransmitRadio):
         parts = burst.view(np.float32).reshape(-1, 2)
         clipped = np.count_nonzero((np.abs(parts) > self.full_scale).any(axis=1))
         np.clip(parts, -self.full_scale, self.full_scale, out=parts)
-        earliest = self.earliest()  # as late as can be, since time has passed above
-        if at < earliest:
+        spare = int(at) - self._now() - self.queue_samples  # only now, since time has passed above
+        if (late := max(-spare, self._end - first)) > 0:
             raise LateBurst(
-                f"A burst for sample {at} came {earliest - at} samples late. "
-                "If this recurs, raise radio.latency_s."
+                f"A burst for sample {at} came {late} samples late. "
+                f"If this recurs, {self._late_remedy}.",
+                late,
             )
+        self._ledger.add(Burst(first, self._transport.samples))
         self._bursts.add(burst, first / self._unit.rate_hz)
         self._end = first + len(burst)
         self.clipped += int(clipped)
-        return at - earliest
+        return spare
 
     def check(self) -> None:
-        """UHD's reports take 100 ms or more, so a fault may concern a burst before the last.
-
-        It reports each packet of a spoilt burst. Those from before a raised fault are that fault.
-        """
+        """UHD's reports can take 100 ms or more, so a fault may concern a burst before the last."""
         if error := self._bursts.error or self._log.error:
             raise RunError(f"{self._unit.name} lost its flowgraph: {error}") from error
         self._unit.check_reference()
-        events, faults = self._log.take(), []
-        for code, (kind, cause) in _FAULTS.items():
-            if code in events:
-                time_s = events[code]
-                if time_s is None or time_s > self._reported_s.get(kind, -1):
-                    self._reported_s[kind] = self._unit.now_s()
-                    faults.append(kind(f"{self._unit.name} {cause}."))
-        if faults:
-            raise faults[0]
+        self._read_reports()
+        failures, self._failures = self._failures, []
+        if failures:  # lost samples are graver than a late burst
+            raise self._fault(min(failures, key=lambda failure: failure.kind is LateBurst))
+
+    def adapt(self) -> bool:
+        """Fit the transport allowance to the host. The radio keeps the count, so it holds."""
+        if self._follows_host:
+            self._read_reports()
+            self._transport.adapt(self._now())
+            self.queue_samples = self._transport.samples + _PAD_SAMPLES
+        return False
+
+    def _read_reports(self) -> None:
+        reports = [
+            (code, None if time_s is None else round(time_s * self._unit.rate_hz))
+            for code, time_s in self._log.take()
+        ]
+        for failure in self._ledger.failures(reports, self._now):
+            self._failures.append(failure)
+            if failure.kind in (LateBurst, Underflow):
+                self._transport.missed(failure.burst.allowed_samples, failure.late_samples)
+
+    def _fault(self, failure: Failure) -> RadioFault:
+        name = self._unit.name
+        if failure.kind is LateBurst:
+            return LateBurst(
+                f"{name} got a burst after it was due. If this recurs, {self._late_remedy}.",
+                failure.late_samples,
+            )
+        if failure.kind is Underflow:
+            return Underflow(
+                f"{name} ran dry in a burst, because the host did not feed it in time. "
+                f"If this recurs, {_FREE_THE_HOST}, or lower waveform.sample_rate_hz."
+            )
+        return SamplesLost(f"{name} missed a packet. If this recurs, check its link to the host.")
 
     def close(self) -> None:
         """A burst that is already in the radio cannot be recalled, so the gain goes down first."""
@@ -162,6 +188,7 @@ class UsrpReceiver(ReceiveRadio):
                 radio.receive_gain_db(),
                 "radio.rx_gain_db",
             )
+            self._unit.hold_iq_balance()
             kept_samples = min(_HISTORY_S * waveform.sample_rate_hz, _MAX_HISTORY_SAMPLES)
             self._history = History(self._unit.rate_hz, kept_samples)
             self._unit.run(lambda graph: graph.connect(roomy(self._unit.block), self._history))

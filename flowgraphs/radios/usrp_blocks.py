@@ -5,6 +5,7 @@ An exception in a block would hang the graph, so each keeps it in `error` for th
 
 import queue
 import threading
+from collections import deque
 from fractions import Fraction
 from typing import Any
 
@@ -20,6 +21,7 @@ LENGTH_TAG = "tx_pkt_len"
 EVENTS_PORT = "async_msgs"
 
 _IDLE_S = 0.1
+_KEPT_EVENTS = 4096
 _WORK_DONE = -1
 
 
@@ -73,13 +75,12 @@ class BurstSource(gr.sync_block):
 
 
 class EventLog(gr.basic_block):
-    """Keeps the radio's time of the newest event of each kind, or None if it came without one."""
+    """Keeps UHD's events in order: each one's code, and the radio's time if it came with one."""
 
     def __init__(self) -> None:
         super().__init__("airfl events", None, None)
         self.error: Exception | None = None
-        self._lock = threading.Lock()
-        self._events: dict[str, Fraction | None] = {}
+        self._events: deque[tuple[str, Fraction | None]] = deque(maxlen=_KEPT_EVENTS)
         self.message_port_register_in(pmt.intern(EVENTS_PORT))
         self.set_msg_handler(pmt.intern(EVENTS_PORT), self.note)
 
@@ -89,16 +90,13 @@ class EventLog(gr.basic_block):
             codes = pmt.dict_ref(fields, pmt.intern("event_code"), pmt.PMT_NIL)
             when = pmt.dict_ref(fields, pmt.intern("time_spec"), pmt.PMT_NIL)
             time_s = None if pmt.is_null(when) else _seconds(pmt.car(when), pmt.cdr(when))
-            with self._lock:
-                for index in range(pmt.length(codes)):
-                    self._events[pmt.symbol_to_string(pmt.nth(index, codes))] = time_s
+            for index in range(pmt.length(codes)):
+                self._events.append((pmt.symbol_to_string(pmt.nth(index, codes)), time_s))
         except Exception as error:
             self.error = error
 
-    def take(self) -> dict[str, Fraction | None]:
-        with self._lock:
-            events, self._events = self._events, {}
-        return events
+    def take(self) -> list[tuple[str, Fraction | None]]:
+        return [self._events.popleft() for _ in range(len(self._events))]
 
 
 class History(gr.sync_block):

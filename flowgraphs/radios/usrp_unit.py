@@ -17,13 +17,18 @@ _NAMING_KEYS = ("serial", "addr", "mgmt_addr", "name", "resource")
 _RATE_TOLERANCE = 1e-7  # a B2xx makes its clock with a fractional synthesiser
 _LOCK_S = 10.0
 _POLL_S = 0.02
-_CABLES = 'Check the cable and its source, or set radio.clock = "free".'
+_CABLES = 'Check the cable and its source. With PPS alone or no cable, set radio.clock = "free".'
+
+
+def _arguments(address: str) -> dict[str, str]:
+    pairs = (pair.partition("=") for pair in address.split(","))
+    return {key.strip(): value.strip() for key, _, value in pairs}
 
 
 def check_address(address: str | None) -> None:
     """Given less, UHD would search every bus and network, and take the first USRP to answer."""
-    pairs = (pair.partition("=") for pair in (address or "").split(","))
-    if not any(key.strip() in _NAMING_KEYS and value.strip() for key, _, value in pairs):
+    arguments = _arguments(address or "")
+    if not any(arguments.get(key) for key in _NAMING_KEYS):
         raise InputError(
             f"The address '{address or ''}' names no single USRP. In radio.server_uri and "
             "radio.device_uris, write such as 'type=b200,serial=3164A2B' or 'addr=192.168.10.2'."
@@ -44,6 +49,9 @@ class Unit:
         self.name = f"The USRP at '{address}'"
         self._waveform, self._radio = waveform, radio
         self._graph: Any = None
+        self._clock_source = _arguments(address).get("clock_source") or (
+            "internal" if radio.is_free else "external"
+        )
         self._has_reference_sensor = False
         self.rate_hz = Fraction(waveform.sample_rate_hz)
         """What the radio truly runs at. Exact, so that no sample is miscounted after days."""
@@ -70,32 +78,50 @@ class Unit:
     def configure(self, tuning: Any, tolerance_hz: float, gain_db: float, gain_key: str) -> float:
         """Returns the carrier that the radio is tuned to.
 
-        The order matters: a new reference or rate retunes the radio and disturbs its time.
+        The order matters: a new reference or rate retunes the radio and disturbs its time, and
+        a tune calibrates through the analogue filter.
         """
         with self.talking(
             "refused its settings", "Check [waveform] and [radio] against its model."
         ):
             self._lock_reference()
             self._set_rate()
+            self._narrow_filter()
             carrier_hz = self._tune(tuning, tolerance_hz)
             self._set_gain(gain_db, gain_key)
-        if self._radio.is_free:
-            with self.talking():
-                self.block.set_time_now(uhd.time_spec(0.0))
-        else:
-            with self.talking("sees no pulse on its PPS input", _CABLES):
-                self.block.set_time_unknown_pps(uhd.time_spec(0.0))
+        with self.talking():
+            self.block.set_time_now(uhd.time_spec(0.0))
         return carrier_hz
 
+    def hold_iq_balance(self) -> None:
+        """Calibrate a tuned B2xx receiver once, in place of the tracking that moves its phase.
+
+        DC tracking stays on: the subcarriers at DC are empty, and an offset would use up range.
+        """
+        with self.talking():
+            if self._is_b2xx():
+                self.block.set_auto_iq_balance(False)
+
+    def _is_b2xx(self) -> bool:
+        """Other models lack these front-end calls, or take harm from them (UHD issues 466, 644)."""
+        return bool(self.block.get_usrp_info()["mboard_id"].startswith("B2"))
+
+    def _narrow_filter(self) -> None:
+        """A B2xx starts wide open, where a strong signal megahertz away can saturate it."""
+        if self._is_b2xx():
+            self.block.set_bandwidth(self.block.get_bandwidth_range().clip(float(self.rate_hz)))
+
     def _lock_reference(self) -> None:
-        source = "internal" if self._radio.is_free else "external"
-        self.block.set_clock_source(source)
-        if self._radio.is_free:
+        """Only the frequency is shared: ranging relates the counts, so no PPS is needed.
+
+        A B200mini, with its one input, could not take both.
+        """
+        self.block.set_clock_source(self._clock_source)
+        if self._clock_source == "internal":
             return
-        self.block.set_time_source(source)
         self._has_reference_sensor = "ref_locked" in self.block.get_mboard_sensor_names()
         if not self._settles(self._is_referenced):
-            raise RunError(f"{self.name} does not lock to its 10 MHz input. {_CABLES}")
+            raise RunError(f"{self.name} does not lock to its 10 MHz reference. {_CABLES}")
 
     def _is_referenced(self) -> bool:
         return (
@@ -151,7 +177,7 @@ class Unit:
     def check_reference(self) -> None:
         with self.talking():
             if not self._is_referenced():
-                raise RunError(f"{self.name} lost the lock to its 10 MHz input. {_CABLES}")
+                raise RunError(f"{self.name} lost the lock to its 10 MHz reference. {_CABLES}")
 
     def now_s(self) -> Fraction:
         """The radio's own time, read from its counter."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 import subprocess
 import sys
 import threading
@@ -15,9 +16,10 @@ from gnuradio import uhd
 
 from airfl_core.errors import InputError, RunError
 from airfl_core.seeds import complex_normal
-from flowgraphs.radios.interface import LateBurst, RadioFault, SamplesLost
+from flowgraphs.radios.interface import LateBurst, RadioFault, SamplesLost, Underflow
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.radios.usrp import UsrpReceiver, UsrpTransmitter
+from flowgraphs.radios.usrp_transport import TransportAllowance
 from flowgraphs.waveform import Waveform
 from tests.flowgraphs.radios import usrp_stand_in as stand_in
 from tests.flowgraphs.radios.usrp_stand_in import PATIENCE_S, SERVER
@@ -25,6 +27,7 @@ from tests.flowgraphs.radios.usrp_stand_in import PATIENCE_S, SERVER
 WAVEFORM = Waveform(carrier_hz=915_000_000)
 RATE = WAVEFORM.sample_rate_hz
 DEVICE = "serial=DEVICE0"
+PAD = 64
 REAL = {stand_in.Sink: uhd.usrp_sink, stand_in.Source: uhd.usrp_source}
 
 
@@ -85,15 +88,61 @@ def test_a_burst_ordered_at_the_lead_is_heard_at_its_sample(clock):
         transmitter.transmit(sent, start + ahead)
         heard = receiver.receive(start - 100, len(sent) + 200)
         transmitter.check()
-        sources = {(unit.clock_source, unit.time_source) for unit in receiver.rack.units.values()}
+        sources = {unit.clock_source for unit in receiver.rack.units.values()}
     assert ahead != 0
     np.testing.assert_array_equal(heard, np.pad(sent, 100).astype(np.complex64))
-    assert sources == {("external", "external") if clock == "shared" else ("internal", "none")}
+    assert sources == {"external" if clock == "shared" else "internal"}
+
+
+@pytest.mark.parametrize("model", ["B200mini", "B205mini", "B210", "X310", "n310", "n320"])
+def test_10_mhz_without_pps_carries_a_burst_on_every_model(rack, radios, model):
+    units = [rack.plug(address, model=model, has_pps=False) for address in (DEVICE, SERVER)]
+    transmitter = radios(stand_in.PacedTransmitter(rack, DEVICE, WAVEFORM, settings(), 0))
+    rack.advance(Fraction(4321, RATE))
+    receiver = radios(stand_in.PacedReceiver(rack, SERVER, WAVEFORM, settings()))
+    assert offset(transmitter, receiver) == 4321
+    assert {unit.clock_source for unit in units} == {"external"}
+
+
+def test_pps_without_10_mhz_runs_on_a_free_clock_and_says_so(rack, radios):
+    unit = rack.plug(SERVER, model="B200mini", has_reference=False)
+    with pytest.raises(RunError, match=r'PPS alone.*radio\.clock = "free"'):
+        UsrpReceiver(SERVER, WAVEFORM, settings(timeout_s=0.05))
+    radios(UsrpReceiver(SERVER, WAVEFORM, settings(clock="free")))
+    assert unit.streaming and unit.clock_source == "internal"
+
+
+@pytest.mark.parametrize(
+    ("clock", "source"), [("free", "external"), ("shared", "internal"), ("shared", "gpsdo")]
+)
+def test_a_clock_source_in_the_address_is_kept_and_watched(rack, radios, clock, source):
+    address = f"serial=A, clock_source={source}"
+    unit = rack.plug(address)
+    transmitter = radios(UsrpTransmitter(address, WAVEFORM, settings(clock=clock), 0))
+    assert unit.clock_source == source
+    unit.has_reference = False
+    lost = pytest.raises(RunError, match="lost the lock")
+    with contextlib.nullcontext() if source == "internal" else lost:
+        transmitter.check()
+
+
+@pytest.mark.parametrize(("rate_hz", "bandwidth_hz"), [(2_000_000, 2e6), (100_000, 200e3)])
+def test_a_b2xx_filters_to_the_sample_rate_and_holds_its_iq_balance(
+    rack, radios, rate_hz, bandwidth_hz
+):
+    waveform = Waveform(carrier_hz=915_000_000, sample_rate_hz=rate_hz)
+    radios(UsrpTransmitter(DEVICE, waveform, settings(), 0))
+    radios(UsrpReceiver(SERVER, waveform, settings()))
+    server = rack.units[SERVER]
+    assert server.bandwidth_hz == rack.units[DEVICE].bandwidth_hz == bandwidth_hz
+    assert (server.auto_iq_balance, server.iq_calibrated_hz) == (False, waveform.carrier_hz)
+    assert server.auto_dc_offset
 
 
 def test_two_devices_add_up_each_with_its_gain(rack, radios, receiver):
     radio, transmitters = settings(tx_gain_db=(10, 30)), []
     for device in range(2):
+        rack.advance(Fraction(1, 1000))
         unit = rack.plug(f"serial={device}")
         opened = stand_in.PacedTransmitter(rack, f"serial={device}", WAVEFORM, radio, device)
         transmitters.append(radios(opened))
@@ -136,11 +185,22 @@ def test_clipping_is_counted_and_leaves_the_callers_samples_alone(transmitter, r
 
 def test_a_burst_before_the_earliest_is_refused_and_one_at_it_is_sent(rack, transmitter):
     for _ in range(2):  # the second time, the first burst is what stands in the way
-        with pytest.raises(LateBurst, match="1 samples late"):
+        with pytest.raises(LateBurst, match="1 samples late") as caught:
             transmitter.transmit(burst(100), transmitter.earliest() - 1)
+        assert caught.value.late_samples == 1
         transmitter.transmit(burst(100), transmitter.earliest())
     assert rack.bursts_taken == len(rack.reports) == 2
     assert all("burst_ack" in str(message) for _, _, message in rack.reports)
+
+
+def test_the_samples_to_spare_count_from_the_radios_time(rack, transmitter):
+    assert transmitter.queue_samples == RATE // 200 + PAD
+    at = transmitter.earliest() + 300
+    assert transmitter.transmit(burst(1000), at) == 300
+    rack.advance(Fraction(1, 1024))
+    behind_the_first = transmitter.earliest()
+    spare = transmitter.transmit(burst(10), behind_the_first)
+    assert spare == 300 + 1000 + 2 * PAD - math.ceil(RATE / 1024)
 
 
 def test_a_burst_that_reaches_the_radio_late_is_reported_once(rack, transmitter):
@@ -149,23 +209,99 @@ def test_a_burst_that_reaches_the_radio_late_is_reported_once(rack, transmitter)
     transmitter.transmit(burst(50_000), transmitter.earliest())
     transmitter.check()  # the report is still on its way
     rack.advance(unit.transport_s + stand_in.REPORT_DELAY_S)  # now that of the first packet is in
-    assert isinstance(next_fault(transmitter), LateBurst)
+    fault = next_fault(transmitter)
+    assert isinstance(fault, LateBurst) and fault.late_samples == RATE // 100 - RATE // 200
     rack.advance(1)  # and now those of the others
     time.sleep(0.1)
     transmitter.check()
 
     transmitter.transmit(burst(100), transmitter.earliest())
     rack.advance(1)
-    assert "radio.latency_s" in str(next_fault(transmitter))
+    assert isinstance(next_fault(transmitter), LateBurst)
 
 
-@pytest.mark.parametrize("code", ["underflow", "underflow_in_packet", "seq_error_in_burst"])
-def test_a_burst_cut_short_is_reported_once(rack, transmitter, code):
+def test_reports_that_come_at_once_are_still_one_fault_for_a_burst(rack, transmitter):
+    unit = rack.units[DEVICE]
+    unit.transport_s, unit.report_delay_s = Fraction(1, 100), Fraction(0)
+    transmitter.transmit(burst(50_000), transmitter.earliest())
+    rack.advance(unit.transport_s)  # the other packets have yet to be found late
+    assert isinstance(next_fault(transmitter), LateBurst)
+    rack.advance(1)
+    time.sleep(0.1)
+    transmitter.check()
+
+
+@pytest.mark.parametrize(
+    ("code", "kind"),
+    [
+        ("underflow", Underflow),
+        ("underflow_in_packet", Underflow),
+        ("seq_error", SamplesLost),
+        ("seq_error_in_burst", SamplesLost),
+    ],
+)
+def test_a_burst_cut_short_is_reported_once_and_only_an_underflow_earns_time(
+    rack, transmitter, code, kind
+):
     rack.units[DEVICE].mishap = code
     transmitter.transmit(burst(1000), transmitter.earliest())
     rack.advance(1)
-    assert isinstance(next_fault(transmitter), SamplesLost)
+    assert type(next_fault(transmitter)) is kind
     transmitter.check()
+    assert not transmitter.adapt()
+    assert transmitter.queue_samples == RATE // (100 if kind is Underflow else 200) + PAD
+
+
+def test_the_allowance_grows_until_bursts_arrive_and_shrinks_again(rack, transmitter, receiver):
+    ahead, unit, sent = offset(transmitter, receiver), rack.units[DEVICE], burst(100)
+    unit.transport_s = Fraction(30, 1000)
+    for _ in range(2):  # two bursts that fail under one allowance raise it once
+        transmitter.transmit(sent, transmitter.earliest())
+        rack.advance(Fraction(1, 5))
+        assert "latency_s" not in str(next_fault(transmitter))
+    transmitter.adapt()
+    assert transmitter.queue_samples == RATE * 35 // 1000 + PAD  # twice 5 ms, and the 25 ms missed
+    at = transmitter.earliest()
+    transmitter.transmit(sent, at)
+    np.testing.assert_array_equal(receiver.receive(at - ahead, 100), sent.astype(np.complex64))
+    receiver.close()
+
+    allowances_ms = []
+    for _ in range(5):
+        transmitter.adapt()
+        allowances_ms.append(1000 * (transmitter.queue_samples - PAD) / RATE)
+        rack.advance(6)
+    assert allowances_ms == [35, 17.5, 8.75, 5, 5]
+
+
+def test_a_latency_given_by_the_user_is_kept(rack, radios):
+    radio = settings(latency_s=0.008)
+    transmitter = radios(stand_in.PacedTransmitter(rack, DEVICE, WAVEFORM, radio, 0))
+    rack.units[DEVICE].transport_s = Fraction(1, 100)
+    transmitter.transmit(burst(100), transmitter.earliest())
+    rack.advance(1)
+    assert "raise radio.latency_s" in str(next_fault(transmitter))
+    for _ in range(2):
+        transmitter.adapt()
+        assert transmitter.queue_samples == RATE // 500 + PAD
+        rack.advance(1000)
+
+
+def test_a_slow_host_is_tried_ever_less_often_yet_recovers_from_a_stall():
+    allowance, misses = TransportAllowance(5, rate_hz=1000), []
+    for now in range(0, 3_600_000, 100):  # an hour of ten bursts a second, which each need 8 ms
+        if allowance.samples < 8:
+            allowance.missed(allowance.samples, 8 - allowance.samples)
+            misses.append(now)
+        allowance.adapt(now)
+    assert (np.diff(misses) // 1000).tolist() == [5, 5, 20, 40, 80, 160, *[320] * 10]
+
+    allowance.missed(allowance.samples, late_samples=5000)
+    allowance.adapt(3_600_000)
+    assert allowance.samples == 500
+    for now in range(3_600_000, 3_660_000, 100):
+        allowance.adapt(now)
+    assert allowance.samples == 15
 
 
 def test_an_overflow_is_reported_once_and_rx_time_mends_the_count(rack, transmitter, receiver):
@@ -227,7 +363,6 @@ def test_transmitting_needs_the_opt_in(rack):
     [
         (None, {}, {}, RunError, "did not open .*No devices found"),
         ({"has_reference": False}, {}, {}, RunError, "does not lock to its 10 MHz"),
-        ({"has_pps": False}, {}, {}, RunError, "no pulse on its PPS"),
         ({"lo_locks": False}, {}, {}, RunError, "cannot lock its oscillator"),
         ({}, {"sample_rate_hz": 3_000_000}, {}, InputError, "nearest is 2985074"),
         ({}, {"carrier_hz": 7_000_000_000}, {}, InputError, "nearest is 6000000000"),

@@ -1,8 +1,9 @@
 """Stand-ins for gr-uhd's two blocks, on a cable and on virtual time.
 
 They are GNU Radio blocks that read and write real tags and messages, and keep the rules of
-gr-uhd's ``usrp_{sink,source}_impl.cc`` and UHD's manual. Where the real ones would log a letter and
-go on, these add to `Rack.violations`, which fails the test.
+gr-uhd's ``usrp_{sink,source}_impl.cc``, UHD's ``b200_impl.cpp`` and ``ad936x_manager.cpp``, and its
+manual. Where the real ones would log a letter and go on, these add to `Rack.violations`, which
+fails the test.
 """
 
 import contextlib
@@ -30,6 +31,7 @@ SERVER = "serial=SERVER"
 class Hardware:
     """What a test may know of one USRP, or do to it."""
 
+    model: str = "B210"
     plugged: bool = True
     has_reference: bool = True
     has_pps: bool = True
@@ -38,14 +40,20 @@ class Hardware:
     zero_s: Fraction = Fraction(-77)
     """The rack's time at which its counter read 0."""
     clock_source: str = "internal"
-    time_source: str = "none"
+    time_source: str = "internal"
     rate_hz: Fraction = Fraction(1_000_000)
     lo_hz: float = 0.0
     mixer_hz: float = 0.0
     gain_db: float = 0.0
+    bandwidth_hz: float = 56e6
+    auto_dc_offset: bool = True
+    auto_iq_balance: bool = True
+    iq_calibrated_hz: float | None = None
+    """Where the oscillator stood when the IQ balance was last calibrated."""
     streaming: bool = False
     transport_s: Fraction = Fraction(0)
     """How long a burst takes from the sink into the radio."""
+    report_delay_s: Fraction = REPORT_DELAY_S
     mishap: str | None = None
     """The event code that cuts the next burst short."""
     overflow_samples: int = 0
@@ -116,19 +124,29 @@ class UsrpBlock:
         self._rack.require(not self._timed, "a new reference or rate disturbs the time")
         self._rack.require(not self._unit.lo_hz, "a new reference or rate disturbs the tuning")
 
+    def _select(self, clock_source, time_source):
+        if self._unit.model.endswith("mini") and clock_source == time_source == "external":
+            raise RuntimeError("ValueError: external reference cannot be both")
+        self._unit.clock_source, self._unit.time_source = clock_source, time_source
+
+    def get_usrp_info(self, chan=0):
+        return {"mboard_id": self._unit.model}
+
     def set_clock_source(self, source, mboard=0):
+        if source not in ("internal", "external", "gpsdo"):
+            raise RuntimeError(f"RuntimeError: Invalid option chosen for: clock source {source}")
         self._unit.lo_hz = 0.0
         self._reclock()
-        self._unit.clock_source = source
+        self._select(source, self._unit.time_source)
 
     def set_time_source(self, source, mboard=0):
-        self._unit.time_source = source
+        self._select(self._unit.clock_source, source)
 
     def get_mboard_sensor_names(self, mboard=0):
         return ["ref_locked"]
 
     def get_mboard_sensor(self, name, mboard=0):
-        return _sensor(name, self._unit.clock_source == "external" and self._unit.has_reference)
+        return _sensor(name, self._unit.clock_source != "internal" and self._unit.has_reference)
 
     def get_sensor_names(self, chan=0):
         return ["lo_locked"]
@@ -142,6 +160,15 @@ class UsrpBlock:
 
     def get_samp_rate(self):
         return float(self._unit.rate_hz)
+
+    def get_bandwidth_range(self, chan=0):
+        return uhd.meta_range(200e3, 56e6, 0.0)
+
+    def set_bandwidth(self, bandwidth, chan=0):
+        self._rack.require(self._unit.model != "n310", "an N310 goes deaf (UHD issue 644)")
+        self._rack.require(not self._unit.lo_hz, "a tune calibrates through the filter")
+        self._rack.require(200e3 <= bandwidth <= 56e6, "UHD warns of a bandwidth out of range")
+        self._unit.bandwidth_hz = bandwidth
 
     def set_center_freq(self, tune_request, chan=0):
         unit, manual = self._unit, uhd.tune_request.POLICY_MANUAL
@@ -253,13 +280,23 @@ class Sink(UsrpBlock, gr.sync_block):
         }.items():
             fields = pmt.dict_add(fields, pmt.intern(key), value)
         message = pmt.cons(pmt.intern("uhd_async_msg"), fields)
-        self._rack.reports.append((time_s + REPORT_DELAY_S, self, message))
+        self._rack.reports.append((time_s + self._hardware.report_delay_s, self, message))
 
 
 class Source(UsrpBlock, gr.sync_block):
     def __init__(self, rack, device_addr, stream_args):
         gr.sync_block.__init__(self, "usrp_source stand-in", None, [np.complex64])
         self._open(rack, device_addr, stream_args)
+
+    def set_auto_dc_offset(self, enb, chan=0):
+        self._unit.auto_dc_offset = enb
+
+    def set_auto_iq_balance(self, enb, chan=0):
+        """Switching it off calibrates once, at the present carrier."""
+        unit = self._unit
+        self._rack.require(unit.model != "n320", "an N320 takes it for a value (UHD issue 466)")
+        self._rack.require(not unit.streaming, "a calibration breaks the stream")
+        unit.auto_iq_balance, unit.iq_calibrated_hz = enb, None if enb else unit.lo_hz
 
     def start(self):
         rack, unit = self._rack, self._hardware
@@ -311,8 +348,9 @@ class PacedTransmitter(UsrpTransmitter):
 
     def transmit(self, samples, at):
         taken = self.rack.bursts_taken
-        super().transmit(samples, at)
+        spare = super().transmit(samples, at)
         self.rack.wait_for(lambda: self.rack.bursts_taken > taken or self.rack.violations)
+        return spare
 
 
 class PacedReceiver(UsrpReceiver):
