@@ -8,13 +8,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from airfl.aggregation import aggregate
-    from airfl.calibrating import calibrate, open_bench
     from airfl.experiment import Experiment
-    from airfl.experiment_file import load_experiment
-    from airfl.run_folder import Run
-    from airfl.runner import run
-    from airfl.sweeping import sweep
+    from airfl.experiment.file import load_experiment
+    from airfl.operations.aggregation import aggregate
+    from airfl.operations.calibrating import calibrate, open_bench
+    from airfl.operations.runner import run
+    from airfl.run_folder.layout import Run
+    from airfl.studies.sweeping import sweep
     from airfl_core.errors import AirflError, InputError, RunError
 
 __all__ = [
@@ -35,14 +35,14 @@ _HOMES = {
     "AirflError": "airfl_core.errors",
     "Experiment": "airfl.experiment",
     "InputError": "airfl_core.errors",
-    "Run": "airfl.run_folder",
+    "Run": "airfl.run_folder.layout",
     "RunError": "airfl_core.errors",
-    "aggregate": "airfl.aggregation",
-    "calibrate": "airfl.calibrating",
-    "load_experiment": "airfl.experiment_file",
-    "open_bench": "airfl.calibrating",
-    "run": "airfl.runner",
-    "sweep": "airfl.sweeping",
+    "aggregate": "airfl.operations.aggregation",
+    "calibrate": "airfl.operations.calibrating",
+    "load_experiment": "airfl.experiment.file",
+    "open_bench": "airfl.operations.calibrating",
+    "run": "airfl.operations.runner",
+    "sweep": "airfl.studies.sweeping",
 }
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 import airfl
-from airfl.aggregation import nmse_db
-from airfl.emulation import build_scene
-from airfl.launcher import Launcher
+from airfl.launching.emulation import build_scene
+from airfl.launching.launcher import Launcher
+from airfl.operations.aggregation import nmse_db
 from airfl_core.arrays import Reals
 from airfl_core.units import to_db
 from flowgraphs.radios.interface import Slot

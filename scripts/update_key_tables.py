@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from airfl.experiment import KEYS
-from airfl.experiment_template import toml_value
+from airfl.experiment.template import toml_value
 
 PAGE = Path(__file__).parents[1] / "docs" / "experiment.md"
 MARKER = "<!-- scripts/update_key_tables.py writes the rest of this page. -->\n"

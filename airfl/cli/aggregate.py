@@ -26,10 +26,10 @@ def aggregate(
     """Sum the rows of an array over the air, once, with no learning."""
     import numpy as np
 
-    from airfl import aggregation
-    from airfl.array_input import checked_rows, read_rows
-    from airfl.experiment_file import parse_overrides
-    from airfl.progress import show_notices
+    from airfl.console.progress import show_notices
+    from airfl.experiment.file import parse_overrides
+    from airfl.operations import aggregation
+    from airfl.operations.array_input import checked_rows, read_rows
     from airfl_core.errors import InputError
     from airfl_core.files import save_arrays, writing
 

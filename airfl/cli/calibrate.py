@@ -23,10 +23,10 @@ def calibrate(
     ] = False,
 ) -> None:
     """Measure the radios, recommend settings, and predict the NMSE."""
-    from airfl import calibrating
-    from airfl.calibration_table import describe
-    from airfl.experiment_file import parse_overrides
-    from airfl.progress import show_notices
+    from airfl.console.calibration_table import describe
+    from airfl.console.progress import show_notices
+    from airfl.experiment.file import parse_overrides
+    from airfl.operations import calibrating
     from airfl_core.errors import RunError
     from calibration.file import FILE_NAME
 

@@ -18,9 +18,9 @@ def device(
     changes: SetOption = None,
 ) -> None:
     """Be one device of the run that `airfl server` leads."""
-    from airfl.backends import require_gnuradio
-    from airfl.experiment_file import load_experiment, parse_overrides
-    from airfl.progress import show_notices
+    from airfl.console.progress import show_notices
+    from airfl.experiment.file import load_experiment, parse_overrides
+    from airfl.launching.backends import require_gnuradio
     from airfl_core.errors import InputError
 
     loaded = load_experiment(experiment, parse_overrides(changes))
@@ -33,7 +33,7 @@ def device(
         )
     loaded.check_radios()
     require_gnuradio()
-    from airfl.launcher import run_device
+    from airfl.launching.launcher import run_device
 
     with show_notices():
         run_device(loaded, device_id, state.expanduser())

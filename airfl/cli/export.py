@@ -11,8 +11,8 @@ def export(
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new .npz or .mat.")],
 ) -> None:
     """Write each round's CSI and masks, for NumPy or MATLAB."""
-    from airfl.csi_export import export_csi
-    from airfl.run_folder import Run
+    from airfl.run_folder.csi_export import export_csi
+    from airfl.run_folder.layout import Run
 
     rounds, devices, subcarriers = export_csi(Run(run), out.expanduser())
     print(f"Wrote {out}: {rounds:,} rounds x {devices} devices x {subcarriers} subcarriers.")

@@ -16,8 +16,8 @@ def init(
     changes: SetOption = None,
 ) -> None:
     """Write an experiment file that explains every key."""
-    from airfl.experiment_file import load_experiment, parse_overrides
-    from airfl.experiment_template import commented_toml
+    from airfl.experiment.file import load_experiment, parse_overrides
+    from airfl.experiment.template import commented_toml
     from airfl_core.errors import InputError
     from airfl_core.files import write_text
 

@@ -22,7 +22,7 @@ def replay(
     """Run the receiver on a recorded round, and compare its estimate with the run's."""
     import numpy as np
 
-    from airfl.backends import require_gnuradio
+    from airfl.launching.backends import require_gnuradio
     from airfl_core.errors import InputError, RunError
     from airfl_core.files import atomic, writing
     from flowgraphs import recording as sigmf

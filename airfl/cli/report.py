@@ -17,7 +17,7 @@ def report(
 ) -> None:
     """Write one HTML page that shows a run, or compares several, and says what went wrong."""
     from airfl.reporting.report import write_report
-    from airfl.run_folder import Run
+    from airfl.run_folder.layout import Run
 
     for subject in write_report([Run(folder) for folder in runs], out.expanduser()):
         for finding in subject.findings:

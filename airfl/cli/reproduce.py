@@ -29,9 +29,9 @@ def reproduce(
     scheduler: SchedulerOption = None,
 ) -> None:
     """Make the paper's figures, and check its claims."""
-    from airfl import reproduction
-    from airfl.experiment_file import parse_overrides
-    from airfl.sweeping.grid import parse_seeds
+    from airfl.experiment.file import parse_overrides
+    from airfl.studies import reproduction
+    from airfl.studies.sweeping.grid import parse_seeds
 
     claims = reproduction.reproduce(
         out,

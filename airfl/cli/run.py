@@ -20,9 +20,9 @@ def train_into(
 ) -> None:
     import sys
 
-    from airfl.experiment_file import load_experiment, parse_overrides
-    from airfl.run_folder import EXPERIMENT
-    from airfl.runner import conduct
+    from airfl.experiment.file import load_experiment, parse_overrides
+    from airfl.operations.runner import conduct
+    from airfl.run_folder.layout import EXPERIMENT
     from airfl_core.errors import InputError
 
     experiment = load_experiment(source, parse_overrides(changes))

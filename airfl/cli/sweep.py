@@ -41,9 +41,9 @@ def sweep(
     scheduler: SchedulerOption = None,
 ) -> None:
     """Run an experiment over a grid of keys and seeds."""
-    from airfl import sweeping
-    from airfl.experiment_file import parse_overrides
-    from airfl.sweeping.grid import parse_grid, parse_seeds
+    from airfl.experiment.file import parse_overrides
+    from airfl.studies import sweeping
+    from airfl.studies.sweeping.grid import parse_grid, parse_seeds
     from airfl_core.errors import RunError
 
     done = sweeping.sweep(

@@ -15,8 +15,8 @@ def thresholds(
     """Solve the paper's problem (P1') for each device's truncation threshold."""
     import json
 
-    from airfl.experiment_file import load_experiment, parse_overrides
-    from airfl.threshold_plan import plan_thresholds
+    from airfl.experiment.file import load_experiment, parse_overrides
+    from airfl.operations.threshold_plan import plan_thresholds
 
     plan = plan_thresholds(load_experiment(experiment, parse_overrides(changes)))
     if as_json:

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from airfl.run_folder import FAILURE, TRACE, Run
-from airfl.trace import TraceRecord
+from airfl.run_folder.layout import FAILURE, TRACE, Run
+from airfl.run_folder.trace import TraceRecord
 from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError
 from airfl_core.units import from_db, to_db

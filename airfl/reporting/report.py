@@ -15,7 +15,7 @@ from airfl.reporting.evidence import Evidence
 from airfl.reporting.markup import tag
 from airfl.reporting.page import Subject, body
 from airfl.reporting.style import CSS
-from airfl.run_folder import Run
+from airfl.run_folder.layout import Run
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, writing
 

@@ -6,8 +6,8 @@ import os
 import numpy as np
 import pytest
 
-from airfl.emulation import build_scene
-from airfl.experiment_file import load_experiment
+from airfl.experiment.file import load_experiment
+from airfl.launching.emulation import build_scene
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_CALIBRATION_BYTES
 from airfl_core.units import to_db

@@ -10,9 +10,9 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from airfl.calibrating import calibrate, open_bench
-from airfl.emulation import build_scene
-from airfl.experiment_file import load_experiment
+from airfl.experiment.file import load_experiment
+from airfl.launching.emulation import build_scene
+from airfl.operations.calibrating import calibrate, open_bench
 from airfl_core.seeds import generator
 from airfl_core.units import from_db, to_db
 from flowgraphs.channel.air import Air

@@ -104,7 +104,8 @@ def test_runs_are_reported(capsys):
 
 
 def test_a_sweep_runs_only_what_it_lacks(monkeypatch):
-    monkeypatch.setattr("airfl.sweeping.cell.RELEASE", "0.1.0")  # results are kept by release
+    """A result's key includes the release that made it."""
+    monkeypatch.setattr("airfl.studies.sweeping.cell.RELEASE", "0.1.0")
     kept, stored = contents(Path("sweep/cells")), read_rows("sweep/results.csv")
     grid = {"learning.scheme": ["ota", "airfl-mem", "fedavg"]}
     done = airfl.sweep("tiny.toml", "sweep", grid, {"radio.backend": "fast"}, jobs=1)

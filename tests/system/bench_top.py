@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 
 import airfl
-from airfl.aggregation import nmse_db
-from airfl.launcher import Launcher
+from airfl.launching.launcher import Launcher
+from airfl.operations.aggregation import nmse_db
 from tests.airfl.front_door import as_options
 
 D = 79_510

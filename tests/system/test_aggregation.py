@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import airfl
-from airfl.aggregation import nmse_db
-from airfl.emulation import build_scene
+from airfl.launching.emulation import build_scene
+from airfl.operations.aggregation import nmse_db
 from flowgraphs.radios.interface import Slot
 from tests.system.bench_top import D, gaussian_rows, open_uplink, score_db
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from airfl.run_writer import RunWriter
+from airfl.run_folder.writer import RunWriter
 from devices.device import Device
 from fl.global_model import GlobalModel
 from fl.memory import long_memory as rule  # noqa: F401

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.image import imread
 
 import airfl
-from airfl.trace import HEADER, encode_record
+from airfl.run_folder.trace import HEADER, encode_record
 from tests.airfl.front_door import command
 
 

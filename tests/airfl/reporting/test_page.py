@@ -7,8 +7,8 @@ import pytest
 
 import airfl
 from airfl.reporting.evidence import Evidence
-from airfl.run_folder import COLUMNS, encode_row
-from airfl.trace import HEADER, encode_record
+from airfl.run_folder.layout import COLUMNS, encode_row
+from airfl.run_folder.trace import HEADER, encode_record
 from tests.airfl.front_door import SMALL, command
 from tests.airfl.reporting.pages import Page, report, rewrite_trace
 

@@ -1,0 +1,1 @@
+"""What the terminal shows: a run's `progress`, and the tables of devices and of a calibration."""

@@ -1,0 +1,234 @@
+"""An experiment: every package's table, and the checks that need more than one of them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+import tomli_w
+from pydantic import Field, ValidationError, model_validator
+
+from airfl.experiment.errors import explain
+from airfl.experiment.keys import Key, keys_of
+from airfl_core.arrays import Reals
+from airfl_core.errors import InputError
+from airfl_core.limits import MAX_RADIO_DEVICES
+from airfl_core.network import NetworkSettings
+from airfl_core.settings import Settings, per_device
+from airfl_link.setup import RecordSettings, Setup
+from fl.settings import LearningSettings, PowerSettings
+from flowgraphs.channel.settings import PLACEMENT_KEYS, ChannelSettings
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+FORMAT_VERSION = 1
+_HARDWARE_CARRIER_HZ = 915_000_000
+_PLACEMENTS = {f"channel.{name}" for name in PLACEMENT_KEYS}
+_S = TypeVar("_S", bound=Settings)
+
+
+class Experiment(Settings):
+    """All that decides a run. `airfl.load_experiment` makes one from a file or a preset."""
+
+    format_version: Literal[1] = 1
+    """The version of this file's format."""
+    seed: int = Field(0, ge=0, le=2**63 - 1)
+    """Decides the initial model, the shards, the batches and every draw of the emulated air."""
+    learning: LearningSettings = LearningSettings()
+    power: PowerSettings = PowerSettings()
+    waveform: Waveform = Waveform()
+    channel: ChannelSettings = ChannelSettings()
+    radio: RadioSettings = RadioSettings()
+    network: NetworkSettings = NetworkSettings()
+    record: RecordSettings = RecordSettings()
+
+    def with_overrides(self, overrides: Mapping[str, Any] | None) -> "Experiment":
+        """A copy with some keys changed, as in ``{"learning.rounds": 5}``. None unsets a key."""
+        return build_experiment(self.model_dump(exclude_unset=True), overrides, Path())
+
+    def setup(self) -> Setup:
+        """All but the ``[channel]`` table, which the server and the devices must not know."""
+        return Setup(
+            self.seed,
+            self.learning,
+            self.power,
+            self.waveform,
+            self.radio,
+            self.network,
+            self.record,
+        )
+
+    def snr(self) -> Reals:
+        """P kappa / sigma^2 of each device in the emulated air, as a ratio."""
+        return self.channel.snr(self.setup().limits_w, self.waveform.carrier_hz)
+
+    def to_toml(self) -> str:
+        """Every key that has a value, so that the file means the same if a default changes."""
+        return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))
+
+    def check_radios(self) -> None:
+        """Call before a radio is opened. A file may be read, and run emulated, without these."""
+        radio, devices = self.radio, self.learning.devices
+        if not radio.is_real:
+            return
+        if not radio.allow_transmit:
+            instead = ", or set radio.emulated = true" if radio.backend == "pluto" else ""
+            raise InputError(
+                f"This would transmit from real radios at {self.waveform.carrier_hz / 1e6:g} MHz. "
+                "Use cables and attenuators or a band that you may use, then set "
+                f"radio.allow_transmit = true{instead}."
+            )
+        if not (radio.server_uri or "").strip():
+            raise InputError("radio.server_uri is not set. Give the address of the server's radio.")
+        uris = [uri.strip() for uri in radio.device_uris]
+        if len(uris) != devices or not all(uris):
+            raise InputError(
+                f"radio.device_uris must give the address of each of the {devices} devices' "
+                "radios, in the order of their ids."
+            )
+        if repeated := [uri for uri in uris if uris.count(uri) > 1]:
+            raise InputError(
+                f"radio.device_uris names {repeated[0]} twice. Give each device its own radio."
+            )
+
+    @model_validator(mode="after")
+    def _resolve_and_check(self) -> Self:
+        on_hardware = self.radio.has_converters
+        carrier_hz = _HARDWARE_CARRIER_HZ if on_hardware else Waveform().carrier_hz
+        vars(self).update(
+            waveform=_with_default(self.waveform, "carrier_hz", carrier_hz),
+            learning=_with_default(self.learning, "delivery_feedback", on_hardware),
+        )
+        self._check_lists()
+        self._check_faults()
+        if self.radio.backend == "fast":
+            self._check_fast()
+        else:
+            self._check_radio_backend()
+        return self
+
+    def _check_lists(self) -> None:
+        devices, radio = self.learning.devices, self.radio
+        self.snr()
+        if self.power.threshold != "optimal":
+            per_device(self.power.threshold, devices, "power.threshold")
+        if radio.tx_gain_db is not None:
+            per_device(radio.tx_gain_db, devices, "radio.tx_gain_db")
+        if radio.is_real and len(radio.device_uris) not in (0, devices):
+            raise InputError(
+                f"radio.device_uris has {len(radio.device_uris)} addresses, but there are "
+                f"{devices} devices. Give one for each, or change learning.devices."
+            )
+
+    def _check_faults(self) -> None:
+        faults, devices = self.channel.faults, self.learning.devices
+        if faults and not (self.radio.backend == "pluto" and self.radio.emulated):
+            raise InputError(
+                'channel.faults strike emulated Plutos only. Set radio.backend = "pluto" and '
+                "radio.emulated = true, or remove them."
+            )
+        if any(fault.device is not None and fault.device >= devices for fault in faults):
+            raise InputError(
+                f"channel.faults names an unknown device. Give ids from 0 to {devices - 1}."
+            )
+
+    def _check_fast(self) -> None:
+        needs_samples = {
+            "record.captures": self.record.captures,
+            "channel.replay": self.channel.replay,
+            "channel.saturation_db": self.channel.saturation_db is not None,
+            "radio.emulated_fading": self.radio.emulated_fading,
+            "radio.calibration": self.radio.calibration,
+        }
+        for key, value in needs_samples.items():
+            if value:
+                raise InputError(
+                    f"{key} needs a radio, and the fast backend has none. Remove that key, or set "
+                    'radio.backend = "loopback".'
+                )
+
+    def _check_radio_backend(self) -> None:
+        channel, prefix = self.channel, self.waveform.prefix
+        if self.learning.devices > MAX_RADIO_DEVICES:
+            raise InputError(
+                f"learning.devices is {self.learning.devices:,}, and each is a process: the limit "
+                f'is {MAX_RADIO_DEVICES}. For more, set radio.backend = "fast".'
+            )
+        draws_taps = not self.radio.is_real and channel.fading != "none" and not channel.replay
+        if draws_taps and channel.taps > prefix:
+            raise InputError(
+                f"channel.taps = {channel.taps} do not fit in waveform.prefix = {prefix}. "
+                "Lengthen the prefix, or use fewer taps."
+            )
+
+
+KEYS: dict[str, Key] = keys_of(Experiment)
+"""Every key, by its dotted name."""
+
+
+def build_experiment(
+    tables: Mapping[str, Any], overrides: Mapping[str, Any] | None, folder: Path
+) -> Experiment:
+    """Relative paths in `tables` start at `folder`; those in `overrides`, at the working one."""
+    version = tables.get("format_version", FORMAT_VERSION)
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {version}, and this airfl reads up to {FORMAT_VERSION}. "
+            "Upgrade airfl."
+        )
+    defaults = {name: key.default for name, key in KEYS.items() if isinstance(key.default, Path)}
+    values = _anchored(defaults | flatten(tables), folder)
+    changes = _anchored(flatten(overrides or {}), Path())
+    if any(changes.get(name) is not None for name in _PLACEMENTS):
+        values = {name: value for name, value in values.items() if name not in _PLACEMENTS}
+    values = {
+        name: value
+        for name, value in (values | changes).items()
+        if value is not None or name not in KEYS
+    }
+    if problems := explain(KEYS, values):
+        raise InputError(problems)
+    try:
+        return Experiment.model_validate(_nested(values))
+    except ValidationError as error:
+        raise InputError(explain(KEYS, values, error)) from None
+
+
+def flatten(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Values by dotted name, with NumPy's numbers and arrays as Python's."""
+    values: dict[str, Any] = {}
+    for name, value in tables.items():
+        if isinstance(value, Mapping) and name not in KEYS:
+            values |= {f"{name}.{key}": item for key, item in value.items()}
+        else:
+            values[str(name)] = value
+    return {name: v.tolist() if hasattr(v, "tolist") else v for name, v in values.items()}
+
+
+def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    tables: dict[str, Any] = {}
+    for name, value in values.items():
+        table, _, key = name.rpartition(".")
+        (tables.setdefault(table, {}) if table else tables)[key] = value
+    return tables
+
+
+def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    anchored = dict(values)
+    for name, value in values.items():
+        if name in KEYS and KEYS[name].is_path and isinstance(value, str | os.PathLike):
+            try:
+                anchored[name] = (folder / Path(value).expanduser()).resolve()
+                str(anchored[name]).encode()
+            except (OSError, RuntimeError, ValueError) as error:
+                raise InputError(f"{name} = {value!r} is no usable path ({error}).") from None
+    return anchored
+
+
+def _with_default(table: _S, key: str, default: object) -> _S:
+    """Fill a key that the user left alone. It stays *unset*, so it follows a change of backend."""
+    if key in table.model_fields_set and getattr(table, key) is not None:
+        return table
+    table = table.model_copy(update={key: default})
+    table.model_fields_set.discard(key)
+    return table

@@ -1,0 +1,144 @@
+"""Starting, watching and stopping the processes that a run needs on this host."""
+
+import json
+import logging
+import os
+import select
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from airfl.experiment import Experiment
+from airfl_core.errors import InputError, RunError
+from flowgraphs.radios.backends import Addresses
+
+AIR = "air"
+GRACE_S = 3.0
+"""How long a process may take to mute its radio and exit, before it is killed."""
+
+_MAX_RESTARTS = 3
+_AFTER_A_KILL = " If the host ran out of memory, use fewer devices. A run goes on with --resume."
+# Otherwise glibc hands each burst's pages back to the kernel, and faults them in for the next.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+_log = logging.getLogger("airfl")
+
+
+class Children:
+    """They are in a process group of their own, so Ctrl-C reaches only us, and we stop them."""
+
+    def __init__(self) -> None:
+        one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+        path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+        self._events, theirs = os.pipe()
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "airfl.launching.fork_server", str(theirs)],
+            stdin=subprocess.PIPE,
+            pass_fds=[theirs],
+            env=_KEEP_FREED_MEMORY | os.environ | one_thread | {"PYTHONPATH": path},
+            process_group=0,
+        )
+        os.close(theirs)
+        self._unread = b""
+        self._addresses: Addresses | None = None
+        self._errors: dict[str, dict[str, Any]] = {}
+        self._restarts: Counter[str] = Counter()
+        self._devices: tuple[Experiment, int, Path | None] | None = None
+
+    def start_air(self, experiment: Experiment) -> None:
+        self._command("air", experiment)
+
+    def preload(self, experiment: Experiment) -> None:
+        """Import PyTorch there, while this process does the same."""
+        self._command("preload", experiment)
+
+    def start_devices(
+        self, experiment: Experiment, entries: int, state: Path | None, numbers: Sequence[int]
+    ) -> None:
+        """Without a `state` folder they do not learn."""
+        self._devices = experiment, entries, state
+        folder = state and str(state.absolute())
+        self._command("devices", experiment, numbers=list(numbers), entries=entries, state=folder)
+
+    def air_addresses(self, timeout_s: float) -> Addresses:
+        deadline = time.monotonic() + timeout_s
+        while self._addresses is None:
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"The emulated air did not start within {timeout_s:g} s. If this host is "
+                    "overloaded, raise network.join_timeout_s."
+                )
+            self.watch(0.1)
+        return self._addresses
+
+    def watch(self, wait_s: float = 0.0) -> None:
+        """Raise if a child has died, unless the run can spare it: then start it again."""
+        if select.select([self._events], [], [], wait_s)[0]:
+            *lines, self._unread = (self._unread + os.read(self._events, 2**16)).split(b"\n")
+            for line in lines:
+                self._handle(json.loads(line))
+        if (code := self._process.poll()) is not None:
+            raise self._death("", code)
+
+    def close(self) -> None:
+        process = self._process
+        try:
+            assert process.stdin is not None
+            process.terminate()
+            with suppress(OSError):
+                process.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(3 * GRACE_S)
+            deadline = time.monotonic() + GRACE_S  # for orphans, if the fork server was killed
+            with suppress(ProcessLookupError, PermissionError):
+                while time.monotonic() < deadline:
+                    os.killpg(process.pid, 0)
+                    time.sleep(0.02)
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+            os.close(self._events)
+
+    def _command(self, command: str, experiment: Experiment, **details: Any) -> None:
+        tables = experiment.model_dump(mode="json", exclude_none=True)
+        line = json.dumps({"command": command, "tables": tables, **details})
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):  # `watch` will say why
+            self._process.stdin.write(line.encode() + b"\n")
+            self._process.stdin.flush()
+
+    def _handle(self, event: dict[str, Any]) -> None:
+        if "addresses" in event:
+            server_uri, device_uris, port = event["addresses"]
+            self._addresses = Addresses(server_uri, tuple(device_uris), port)
+        elif "error" in event:
+            self._errors[event["name"]] = event
+        else:
+            self._mourn(event["name"], self._death(event["name"], event["exit"]))
+
+    def _mourn(self, name: str, death: InputError | RunError) -> None:
+        is_misconfigured = isinstance(death, InputError) and not self._restarts[name]
+        if name == AIR or self._devices is None or is_misconfigured:
+            raise death
+        experiment, entries, state = self._devices
+        learning = experiment.learning
+        if (learning.min_devices or learning.devices) == learning.devices:
+            raise death
+        self._restarts[name] += 1
+        if self._restarts[name] <= _MAX_RESTARTS:
+            _log.warning("%s It is being started again.", str(death).removesuffix(_AFTER_A_KILL))
+            self.start_devices(experiment, entries, state, [int(name.split()[1])])
+
+    def _death(self, name: str, code: int) -> InputError | RunError:
+        who = {"": "The devices' parent process", AIR: "The emulated air"}.get(name, name.title())
+        if last_words := self._errors.pop(name, None):
+            kind = InputError if last_words["status"] == InputError.exit_status else RunError
+            return kind(f"{who} stopped. {last_words['error']}")
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+        return RunError(f"{who} {how}.{_AFTER_A_KILL}")

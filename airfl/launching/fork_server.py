@@ -1,0 +1,153 @@
+"""The parent of a run's emulated air and devices.
+
+Importing PyTorch takes seconds and hundreds of megabytes. This process does it once, loads the
+data, and forks each device, so they start at once and share those pages. It starts no thread, which
+is what makes forking safe. `children` is the other end of its two pipes, which carry lines of
+JSON. When its input closes, for whatever reason, it stops its children and exits.
+"""
+
+import gc
+import json
+import os
+import select
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+from airfl.experiment import Experiment
+from airfl.launching import roles
+from airfl.launching.children import AIR, GRACE_S
+from airfl_core.errors import AirflError
+from airfl_core.signals import STOP_SIGNALS, undisturbed
+
+_POLL_S = 0.05
+
+
+class _ForkServer:
+    def __init__(self, events: int) -> None:
+        self._events = events
+        self._children: dict[int, str] = {}
+        self._lifeline, self._held = os.pipe()  # children see the end of it if this process dies
+        self._load_task = cache(roles.load_task)
+
+    def serve(self) -> None:
+        unread = b""
+        while True:
+            if select.select([0], [], [], _POLL_S)[0]:
+                if not (data := os.read(0, 2**16)):
+                    return
+                *lines, unread = (unread + data).split(b"\n")
+                for line in lines:
+                    self._obey(**json.loads(line))
+            self._reap()
+
+    def stop(self) -> None:
+        """Devices go first: they mute their radios through the emulated ones."""
+        for last in (False, True):
+            group = {pid for pid, name in self._children.items() if (name == AIR) == last}
+            for signum in (signal.SIGTERM, signal.SIGKILL):
+                for pid in group & self._children.keys():
+                    os.kill(pid, signum)
+                    os.kill(pid, signal.SIGCONT)
+                deadline = time.monotonic() + GRACE_S
+                while group & self._children.keys() and time.monotonic() < deadline:
+                    time.sleep(0.005)
+                    self._reap()
+
+    def tell(self, **event: Any) -> None:
+        with suppress(BrokenPipeError):
+            os.write(self._events, json.dumps(event).encode() + b"\n")
+
+    def _obey(self, command: str, tables: dict[str, Any], **details: Any) -> None:
+        experiment = Experiment.model_validate(tables)
+        if command == "air":
+            report = lambda addresses: self.tell(addresses=addresses)  # noqa: E731
+            self._fork(AIR, partial(roles.be_air, experiment, report))
+        elif command == "preload":
+            roles.preload()
+        elif command == "devices":
+            setup, state = experiment.setup(), details["state"]
+            task = self._load_task(setup.learning, setup.seed) if state else None
+            for number in details["numbers"]:
+                entries, folder = details["entries"], Path(state or "")
+                role = partial(roles.be_device, setup, number, task, folder, entries)
+                self._fork(f"device {number}", role)
+
+    def _fork(self, name: str, role: Callable[[], None]) -> None:
+        gc.freeze()  # or the collector would touch, and so copy, every shared page
+        if pid := os.fork():
+            self._children[pid] = name
+            return
+        status = 1
+        try:
+            os.close(self._held)
+            with suppress(OSError):  # for `top`
+                Path("/proc/self/comm").write_text(f"airfl {name}".replace("device", "dev"))
+            threading.Thread(target=self._follow_parent, daemon=True).start()
+            role()
+            status = 0
+        except AirflError as error:
+            self.tell(name=name, error=str(error)[:1000], status=error.exit_status)
+        except KeyboardInterrupt:
+            pass
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(status)
+
+    def _follow_parent(self) -> NoReturn:
+        os.read(self._lifeline, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(GRACE_S)
+        os._exit(1)
+
+    def _reap(self) -> None:
+        while self._children:
+            pid, status = os.waitpid(-1, os.WNOHANG)
+            if not pid:
+                return
+            if name := self._children.pop(pid, None):
+                self.tell(name=name, exit=os.waitstatus_to_exitcode(status))
+
+
+def _interrupt_once(signum: int, frame: object) -> None:
+    signal.signal(signum, signal.SIG_IGN)  # a second one must not break into the clean-up
+    raise KeyboardInterrupt
+
+
+def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """An interrupt that lands in a ``__del__`` is swallowed there, so it is sent once more."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        signal.setitimer(signal.ITIMER_REAL, 0.01)
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def main() -> None:
+    for signum in (*STOP_SIGNALS, signal.SIGALRM):
+        signal.signal(signum, _interrupt_once)
+    sys.unraisablehook = _interrupt_again
+    server = _ForkServer(events=int(sys.argv[1]))
+    try:
+        server.serve()
+    except AirflError as error:
+        server.tell(name="", error=str(error)[:1000], status=error.exit_status)
+    except KeyboardInterrupt:
+        pass
+    except Exception:
+        traceback.print_exc()
+    finally:
+        with undisturbed():
+            server.stop()
+        os._exit(0)  # unloading PyTorch would take a second
+
+
+if __name__ == "__main__":
+    main()

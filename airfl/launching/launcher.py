@@ -1,0 +1,149 @@
+"""Puts a run on radios together: the server's parts here, and the other processes around them."""
+
+import logging
+import os
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from airfl.experiment import Experiment
+from airfl.launching import roles
+from airfl.launching.children import Children
+from airfl_core.arrays import Mask, Reals
+from airfl_core.errors import AirflError, InputError
+from airfl_core.signals import undisturbed
+from airfl_core.transport import Listener
+from airfl_link import messages as say
+from airfl_link.sounder import Sounder
+from calibration.file import load_matching
+from edge_server.captures import record_round
+from edge_server.radio_fleet import RadioFleet
+from edge_server.roster import Roster
+from edge_server.transmitters import RemoteTransmitters
+from edge_server.uplink import Uplink
+from flowgraphs.radios.backends import Addresses, open_receiver
+
+if TYPE_CHECKING:
+    from fl.task import Task
+
+_log = logging.getLogger("airfl")
+
+
+class Launcher:
+    """Enter it early, and then ask once for a `fleet` or, with `learning` off, for an `uplink`.
+
+    `local` starts the devices on this host. On leaving, radios are silent and children are gone.
+    """
+
+    def __init__(self, experiment: Experiment, local: bool = True, learning: bool = True) -> None:
+        if local:
+            network = experiment.network.model_copy(update={"host": "127.0.0.1"})
+            experiment = experiment.model_copy(update={"network": network})
+        self._experiment, self._local, self._learning = experiment, local, learning
+        self._on_air = not learning or experiment.learning.scheme != "fedavg"
+        self._emulates = self._on_air and not experiment.radio.is_real
+        self._stack = ExitStack()
+        self._roster: Roster | None = None
+
+    def __enter__(self) -> Self:
+        self._gains = _measured_gains(self._experiment)
+        self._children = self._stack.enter_context(closing(Children()))
+        self._stack.enter_context(threadpool_limits(1, user_api="blas"))
+        if self._emulates:
+            self._children.start_air(self._experiment)
+        if self._local and self._learning:
+            self._children.preload(self._experiment)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, _: TracebackType | None) -> None:
+        with undisturbed(), self._stack:
+            if self._roster is not None:
+                reason = str(error) if isinstance(error, AirflError) else "It was interrupted."
+                self._roster.dismiss(reason if error else "")
+
+    def fleet(self, task: "Task", folder: Path) -> RadioFleet:
+        """Nothing is written to the run's `folder` before the first round."""
+        setup, entries = self._experiment.setup(), task.parameters + task.buffer_size
+        roster = self._gather(entries, task.fingerprint, folder / "checkpoint" / "devices")
+        if not self._on_air:
+            return RadioFleet(setup, roster, None)
+        uplink = self._uplink(roster, task.parameters, bool(setup.learning.delivery_feedback))
+        return RadioFleet(setup, roster, uplink, partial(record_round, folder, setup))
+
+    def uplink(self, entries: int, task: str = "") -> Uplink:
+        """For sums of vectors of this length. Nothing is remembered, so there is no feedback.
+
+        Devices that `airfl device` started present the fingerprint of their `task`.
+        """
+        return self._uplink(self._gather(entries, task, None), entries, feedback=False)
+
+    def _gather(self, entries: int, task: str, state: Path | None) -> Roster:
+        experiment, children = self._experiment, self._children
+        network, radio = experiment.network, experiment.radio
+        port = 0 if self._local else None
+        listener = Listener(network, say.TO_SERVER, say.max_bytes(entries), port)
+        self._stack.callback(listener.close)
+        if self._local:
+            theirs = experiment.model_copy(
+                update={"network": network.model_copy(update={"port": listener.port})}
+            )
+            children.start_devices(theirs, entries, state, range(experiment.learning.devices))
+        else:
+            _log.info("Listening for devices at %s:%d.", network.host, listener.port)
+        self._addresses = Addresses(radio.server_uri or "")
+        if self._emulates:
+            self._addresses = children.air_addresses(network.join_timeout_s)
+        setup = experiment.setup()
+        fingerprints = setup.fingerprints(task)
+        self._roster = Roster(setup, listener, fingerprints, self._addresses, children.watch)
+        return self._roster
+
+    def _uplink(self, roster: Roster, entries: int, feedback: bool) -> Uplink:
+        setup, (uri, _, air_port) = self._experiment.setup(), self._addresses
+        radio = open_receiver(
+            setup.radio, setup.waveform, setup.network, uri, air_port, self._children.watch
+        )
+        self._stack.callback(radio.close)
+        transmitters, devices = RemoteTransmitters(roster), setup.learning.devices
+        sounder = Sounder(radio, transmitters, setup.waveform, setup.radio, devices)
+        self._stack.callback(sounder.close)
+        return Uplink(setup, roster, sounder, entries, feedback, self._gains)
+
+
+def aggregate_over_radios(experiment: Experiment, rows: Reals) -> tuple[Reals, Mask]:
+    """`rows` are finite. They travel scaled to a peak of one, so that any magnitude will do."""
+    peak = max(-float(rows.min()), float(rows.max())) or 1.0
+    with Launcher(experiment, learning=False) as launcher:
+        uplink = launcher.uplink(rows.shape[1])
+        try:
+            result = uplink.sum_of(1, [(row / np.float64(peak)).astype(np.float32) for row in rows])
+        finally:
+            for event in uplink.roster.events:
+                _log.warning("%s", event)
+    with np.errstate(over="ignore"):
+        estimate = result.estimate.astype(float) * peak
+    if not np.isfinite(estimate).all():
+        raise InputError("The sum is too large for a 64-bit float. Scale the array down.")
+    return estimate, result.mask()
+
+
+def run_device(experiment: Experiment, device: int, state: Path) -> None:
+    """Be one device in this process, on one thread, as those of `airfl run` are."""
+    import torch
+
+    if not os.environ.get("OMP_NUM_THREADS"):
+        torch.set_num_threads(1)
+    setup = experiment.setup()
+    task = roles.load_task(setup.learning, setup.seed)
+    with threadpool_limits(1, user_api="blas"):
+        roles.be_device(setup, device, task, state.expanduser(), task.parameters + task.buffer_size)
+
+
+def _measured_gains(experiment: Experiment) -> list[Reals] | None:
+    path = experiment.radio.calibration
+    return None if path is None else list(load_matching(path, experiment.setup()).gains)

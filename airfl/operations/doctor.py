@@ -1,0 +1,167 @@
+"""Finds out whether this host can run an experiment, and what to do if not.
+
+It imports no library that it checks, until a probe in another process has found that one sound.
+"""
+
+import json
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from airfl_core.errors import InputError
+
+if TYPE_CHECKING:
+    from airfl.experiment import Experiment
+
+PATIENCE_S = 120.0
+"""For one probe. A first import of torch, or a USRP that loads its FPGA, takes a good part."""
+
+_PIP = f"{sys.executable} -m pip install"
+_APT = "sudo apt-get install --no-install-recommends"
+_NUMPY = "'numpy<2'" if sys.version_info < (3, 13) else "'numpy>=2'"
+_NUMPY_CLASHES = ("compiled using NumPy", "_ARRAY_API", "numpy.core.multiarray", "NumPy C-API")
+
+
+class Finding(NamedTuple):
+    """A `note` is a fault in something that the experiment does without, or a hint."""
+
+    name: str
+    status: Literal["ok", "note", "fault"]
+    text: str
+
+
+class _Part(NamedTuple):
+    name: str
+    probe: str
+    remedy: str
+    rests_on: str | None = None
+
+
+_NUMPY_PART = _Part("NumPy", "numpy", f"Run: {_PIP} --force-reinstall {_NUMPY}")
+_PARTS = (
+    _Part(
+        "GNU Radio",
+        "gnuradio",
+        f"Install 3.10 or later ({_APT} gnuradio, or radioconda), and make the venv from the "
+        "Python that can import it, with --system-site-packages. In a checkout, run: make setup",
+    ),
+    _Part(
+        "Flowgraph",
+        "flowgraph",
+        "Check that the home and temporary folders are writable and that shared memory is not used "
+        "up (ipcs -m); if so, reinstall GNU Radio.",
+        "GNU Radio",
+    ),
+    _Part("PyTorch", "torch", f"Run: {_PIP} --force-reinstall torch torchvision {_NUMPY}"),
+    _Part("CVXPY", "cvxpy", f"Run: {_PIP} --force-reinstall cvxpy clarabel {_NUMPY}"),
+    _Part("libiio", "libiio", f"Install version 0.x: {_APT} libiio0"),
+    _Part("pylibiio", "pylibiio", f"Run: {_PIP} --force-reinstall 'pylibiio<1'", "libiio"),
+    _Part("pyadi-iio", "pyadi", f"Run: {_PIP} --force-reinstall --no-deps pyadi-iio", "pylibiio"),
+    _Part("UHD", "uhd", f"Install a GNU Radio with gr-uhd: {_APT} gnuradio uhd-host", "GNU Radio"),
+)
+_DRIVERS = {"pluto": {"libiio", "pylibiio", "pyadi-iio"}, "usrp": {"UHD"}}
+
+
+def examine(source: str, assignments: Sequence[str] | None = None) -> Iterator[Finding]:
+    """Each finding as soon as it is made. An experiment that is wrong raises `InputError`."""
+    numpy = _probe(_NUMPY_PART)
+    if numpy.status != "ok":
+        yield numpy
+        yield Finding("The rest", "note", "Not checked, since it all needs NumPy.")
+        return
+    try:
+        from airfl.experiment.file import load_experiment, parse_overrides
+    except ImportError as error:
+        yield Finding("airfl", "fault", f"{error}. Install airfl again, with its dependencies.")
+        return
+    experiment = load_experiment(source, parse_overrides(assignments))
+    yield numpy
+
+    needed, sound = _needs(experiment), set()
+    for part in _PARTS:
+        if part.rests_on and part.rests_on not in sound:
+            finding = Finding(part.name, "note", f"Not checked, since it needs {part.rests_on}.")
+        else:
+            finding = _probe(part)
+        if finding.status == "ok":
+            sound.add(part.name)
+        elif finding.status == "fault" and part.name not in needed:
+            finding = Finding(part.name, "note", f"Not needed for this experiment. {finding.text}")
+        yield finding
+    yield from _radios(experiment, _DRIVERS.get(experiment.radio.backend, set()) <= sound)
+
+
+def _needs(experiment: "Experiment") -> set[str]:
+    needed = {"PyTorch", *_DRIVERS.get(experiment.radio.backend, ())}
+    if experiment.radio.backend != "fast":
+        needed |= {"GNU Radio", "Flowgraph"}
+    if experiment.power.threshold == "optimal" and experiment.learning.scheme != "fedavg":
+        needed.add("CVXPY")
+    return needed
+
+
+def _radios(experiment: "Experiment", has_driver: bool) -> Iterator[Finding]:
+    radio = experiment.radio
+    if not radio.is_real:
+        yield Finding("Radios", "ok", "none to open: this experiment's air is emulated")
+        return
+    try:
+        experiment.with_overrides({"radio.allow_transmit": True}).check_radios()
+    except InputError as error:
+        yield Finding("Radios", "fault", str(error))
+    if not radio.allow_transmit:
+        yield Finding("Radios", "note", "A run will need radio.allow_transmit = true.")
+    if not has_driver:
+        yield Finding("Radios", "note", "Not opened, since their driver is faulty.")
+        return
+    if radio.server_uri:
+        yield _open(experiment, "Server", "radio.server_uri", radio.server_uri)
+    for device, uri in enumerate(radio.device_uris):
+        yield _open(experiment, f"Device {device}", f"radio.device_uris[{device}]", uri)
+
+
+def _open(experiment: "Experiment", node: str, key: str, uri: str) -> Finding:
+    """Every radio is opened as a receiver, whose driver takes it for the server's."""
+    radio = experiment.radio
+    part = _Part(node, "radio", f"Check the cable and the power of {uri}, and restart it.")
+    arguments = [uri.strip(), experiment.waveform.model_dump_json(), radio.model_dump_json()]
+    finding = _probe(part, arguments, PATIENCE_S + radio.timeout_s)
+    text = finding.text.replace("The server's ", "The ").replace("radio.server_uri =", f"{key} =")
+    return finding._replace(text=text)
+
+
+def _probe(part: _Part, arguments: Sequence[str] = (), timeout_s: float | None = None) -> Finding:
+    def fault(cause: str, remedy: str = part.remedy) -> Finding:
+        return Finding(part.name, "fault", f"{' '.join(cause.split()).rstrip('.')}.\n{remedy}")
+
+    timeout_s = timeout_s or PATIENCE_S
+    try:
+        done = subprocess.run(
+            [sys.executable, "-P", "-m", "airfl.operations.doctor_probes", part.probe],
+            input=json.dumps(arguments),
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=timeout_s,
+        )
+    except subprocess.TimeoutExpired:
+        return fault(f"No answer within {timeout_s:g} s")
+    outcome = json.loads(done.stdout) if done.returncode == 0 and done.stdout else {}
+    if "found" in outcome:
+        return Finding(part.name, "ok", outcome["found"])
+    if "explained" in outcome:
+        return Finding(part.name, "fault", outcome["explained"])
+    cause = outcome.get("failed") or _last_words(done)
+    if part is not _NUMPY_PART and any(sign in cause + done.stderr for sign in _NUMPY_CLASHES):
+        return fault(
+            "It was built for another NumPy than the one installed", f"Run: {_PIP} {_NUMPY}"
+        )
+    return fault(cause)
+
+
+def _last_words(done: subprocess.CompletedProcess[str]) -> str:
+    if done.returncode < 0:
+        return f"It crashed ({signal.strsignal(-done.returncode)})"
+    return done.stderr.strip().rpartition("\n")[2] or f"It ended with status {done.returncode}"

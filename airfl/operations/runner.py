@@ -1,0 +1,158 @@
+"""The main job: train an experiment into a run folder.
+
+PyTorch is imported late, so that bad input is refused at once and so that the devices' processes
+load it at the same time as this one.
+"""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
+
+from airfl.console.progress import Progress, show_progress
+from airfl.experiment import Experiment
+from airfl.experiment.file import ExperimentSource, load_experiment
+from airfl.launching.backends import fast_channel, require_gnuradio
+from airfl.run_folder.checkpoint import Checkpoint
+from airfl.run_folder.layout import FAILURE, Run
+from airfl.run_folder.results import write_curves, write_results
+from airfl.run_folder.writer import RunWriter
+from airfl_core.errors import InputError, RunError
+from airfl_core.files import write_text
+from fl.fleet import Fleet, Observations
+
+if TYPE_CHECKING:
+    from fl.global_model import GlobalModel
+    from fl.task import Task
+
+
+def run(
+    experiment: ExperimentSource,
+    out: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    resume: bool = False,
+    progress: bool = False,
+) -> Run:
+    """Train with every process on this host, and return the finished run.
+
+    `experiment` is a file, a preset's name or an `Experiment`, and `overrides` are as in
+    ``{"learning.rounds": 5}``. `out` is a new or empty folder, or with `resume` an earlier run's.
+    """
+    return conduct(load_experiment(experiment, overrides), out, resume, progress, local=True)
+
+
+def conduct(
+    experiment: Experiment, out: str | os.PathLike[str], resume: bool, show: bool, *, local: bool
+) -> Run:
+    """`local` starts the devices here; without it, they call from their own hosts."""
+    folder = Path(os.path.expanduser(out))  # noqa: PTH111
+    with ExitStack() as stack:
+        writer = stack.enter_context(RunWriter(folder, experiment, resume))
+        progress = stack.enter_context(show_progress(experiment, show))
+        if not writer.is_finished:
+            _launch_and_train(experiment, writer, progress, local)
+        finished = Run(folder)
+        progress.finish(finished)
+    return finished
+
+
+def _launch_and_train(
+    experiment: Experiment, writer: RunWriter, progress: Progress, local: bool
+) -> None:
+    with ExitStack() as stack:
+        launcher = None
+        if experiment.radio.backend != "fast":
+            experiment.check_radios()
+            require_gnuradio()
+            from airfl.launching.launcher import Launcher
+
+            launcher = stack.enter_context(Launcher(experiment, local=local))
+
+        from fl.global_model import GlobalModel
+        from fl.task import Task
+
+        stack.enter_context(_fixed_threads())
+        task = Task.load(experiment.learning, experiment.seed)
+        model = GlobalModel(task)
+        if writer.checkpoint is not None:
+            _restore_model(task, model, writer.checkpoint)
+        fleet = launcher.fleet(task, writer.folder) if launcher else _fast_fleet(experiment, task)
+        writer.claim()
+        try:
+            _train(task, model, fleet, writer, progress)
+        except RunError as error:
+            with suppress(RunError):  # the rounds so far often show what went wrong
+                write_text(writer.folder / FAILURE, f"{error}\n")
+                write_curves(writer.folder)
+            raise
+        except MemoryError:
+            raise RunError(
+                "This host ran out of memory. Free some and use --resume, or lower "
+                "learning.devices or the model's size."
+            ) from None
+        uplink = fleet.summary()
+    write_results(writer.folder, task.parameters, model.state_dict(), uplink)
+
+
+def _train(
+    task: "Task", model: "GlobalModel", fleet: Fleet, writer: RunWriter, progress: Progress
+) -> None:
+    from edge_server.training import train
+
+    rounds_done = None
+    if writer.checkpoint is not None:
+        rounds_done = writer.checkpoint.round
+        fleet.restore(writer.checkpoint.fleet)
+    writer.start(task.fingerprint)
+    progress.start(task.parameters, rounds_done or 0)
+    if rounds_done is None:
+        initial = Observations(scalars=model.evaluate()._asdict())
+        writer.record(0, initial, model.state, fleet)
+        progress.update(0, initial)
+    for number, observed in train(task, model, fleet, rounds_done or 0):
+        writer.record(number, observed, model.state, fleet)
+        progress.update(number, observed)
+
+
+def _restore_model(task: "Task", model: "GlobalModel", checkpoint: Checkpoint) -> None:
+    shapes_agree = [a.shape for a in checkpoint.model] == [a.shape for a in task.initial]
+    if checkpoint.task != task.fingerprint or not shapes_agree:
+        raise InputError(
+            "The model or the data is not what the run began with. Check learning.data_dir and "
+            "the code in learning.code_dir, or start a new run in another folder."
+        )
+    model.state = checkpoint.model
+
+
+def _fast_fleet(experiment: Experiment, task: "Task") -> Fleet:
+    from fl.fast import FastFleet
+
+    radio = experiment.radio
+    rejection: dict[str, Any] = {"max_rejections": radio.max_rejections}
+    if radio.reject is False or radio.max_incoherence is not None:
+        rejection["max_incoherence"] = None if radio.reject is False else radio.max_incoherence
+    channel = fast_channel(experiment)
+    return FastFleet(task, experiment.power, experiment.snr(), **rejection, **channel)
+
+
+@contextmanager
+def _fixed_threads() -> Iterator[None]:
+    """One thread, unless OMP_NUM_THREADS asks for more.
+
+    The order of a sum follows the number of threads, and so would the result's last bits. Spinning
+    threads would also starve the devices' processes.
+    """
+    import torch
+
+    before = torch.get_num_threads()
+    count = before if os.environ.get("OMP_NUM_THREADS") else 1
+    torch.set_num_threads(count)
+    try:
+        with threadpool_limits(count, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,71 @@
+"""A run's CSI and masks as plain arrays, for NumPy and MATLAB."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from airfl.run_folder.layout import TRACE, Run
+from airfl_core.errors import InputError
+from airfl_core.files import atomic, writing
+
+FORMAT_VERSION = 1
+_MAX_MAT_BYTES = 2**31  # of one variable, in the format that SciPy writes
+
+
+def export_csi(run: Run, out: Path) -> tuple[int, ...]:
+    """Write a new ``.npz`` or ``.mat``, and return its (rounds, devices, subcarriers)."""
+    kind = out.suffix.lower()
+    if kind not in (".npz", ".mat"):
+        raise InputError(f"Cannot tell the format of {out}. End --out in .npz or .mat.")
+    if out.exists():
+        raise InputError(f"{out} exists, and airfl never overwrites. Choose another --out.")
+    arrays = _collect(run)
+    if kind == ".mat" and arrays["csi"].nbytes >= _MAX_MAT_BYTES:
+        raise InputError("This CSI is too large for a .mat file, which holds 2 GiB. Use .npz.")
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(out) as file:
+        if kind == ".npz":
+            np.savez(file, **arrays)
+        else:
+            from scipy.io import savemat
+
+            savemat(file, arrays, oned_as="column")
+    return arrays["csi"].shape
+
+
+def _collect(run: Run) -> dict[str, Any]:
+    experiment = run.experiment
+    waveform, devices = experiment.waveform, experiment.learning.devices
+    rounds, csi, mask = [], [], []
+    for record in run.trace():
+        if "csi" in record.arrays:
+            shapes = {np.shape(record.arrays.get(name, ())) for name in ("csi", "mask")}
+            if shapes != {(devices, waveform.subcarriers)}:
+                raise InputError(
+                    f"{run.folder / TRACE} does not fit its experiment. Copy the run again."
+                )
+            rounds.append(record.round)
+            csi.append(record.arrays["csi"])
+            mask.append(record.arrays["mask"])
+    if not rounds:
+        raise InputError(f"{run.folder} holds no CSI: {_why_none(run)}")
+    return {
+        "format_version": FORMAT_VERSION,
+        "csi": np.array(csi, np.complex64),
+        "mask": np.array(mask, bool),
+        "rounds": np.array(rounds),
+        "devices": np.arange(devices),
+        "frequencies_hz": waveform.frequencies_hz,
+        "carrier_hz": float(waveform.carrier_hz),
+        "emulated": not experiment.radio.is_real,
+    }
+
+
+def _why_none(run: Run) -> str:
+    if run.experiment.learning.scheme == "fedavg":
+        return "FedAvg uses no channel. Run it with another learning.scheme."
+    if run.experiment.radio.backend == "fast":
+        return 'the fast backend sounds no channel. Run it with radio.backend = "loopback".'
+    return "no round has been recorded yet. Wait for one, or go on with --resume."

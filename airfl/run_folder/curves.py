@@ -1,0 +1,39 @@
+"""``curves.png``: one look at a run."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from airfl.console.progress import describe_backend
+from airfl.run_folder.layout import Run
+
+
+def draw_curves(run: Run) -> Figure:
+    rounds, learning = run.rounds, run.experiment.learning
+    panels = {
+        "Training loss": {"": rounds["train_loss"]},
+        "Test accuracy (%)": {"": 100 * rounds["test_accuracy"]},
+    }
+    if np.isfinite(rounds["nmse_db"]).any() or np.isfinite(rounds["predicted_nmse_db"]).any():
+        errors = {"measured": rounds["nmse_db"], "predicted": rounds["predicted_nmse_db"]}
+        panels["NMSE of the sum (dB)"] = errors
+
+    figure = Figure(figsize=(3.7 * len(panels), 3.3))
+    figure.subplots_adjust(left=0.06, right=0.98, bottom=0.15, top=0.8, wspace=0.22)
+    figure.suptitle(
+        f"{learning.scheme} on {learning.dataset}, K = {learning.devices}, "
+        f"{describe_backend(run.experiment)}"
+    )
+    for axes, (title, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for label, values in curves.items():
+            if count := (shown := np.isfinite(values)).sum():
+                marker = "." if count < 30 else ""
+                line = ":" if label == "predicted" else "-"
+                axes.plot(rounds["round"][shown], values[shown], marker + line, label=label)
+        axes.set_title(title, fontsize="medium")
+        axes.set_xlabel("Round")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        axes.grid(alpha=0.3)
+        if len(axes.lines) > 1:
+            axes.legend()
+    return figure

@@ -1,0 +1,141 @@
+"""The paper's two figures, each as PNG, PDF and the CSV of what is drawn."""
+
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import PercentFormatter
+
+from airfl.studies.reproduction.findings import Findings, Runs
+from airfl.studies.reproduction.plan import CASES, NAMES, SNR_LINES
+from airfl.studies.sweeping.plot import caption, draw_band, label_axes, mark_diverged, save
+from airfl.studies.sweeping.results import Estimate, write_csv
+from airfl_core.files import writing
+
+_SUFFIXES = (".png", ".pdf", ".csv")
+_COLUMNS = ("train_loss", "test_accuracy", "loss_above_fedavg")
+_COLOURS = {"fedavg": "black", "ota": "#d55e00", "ota-smem": "#e69f00", "airfl-mem": "#0072b2"}
+_FEDAVG_ON_TOP = {"linestyle": ":", "zorder": 3}  # or AirFL-Mem would hide it
+_SNR_AXIS = "Transmit SNR, P / σ² (dB)"
+_ZOOM = (-0.02, 0.10)
+
+
+def draw_figures(folder: Path, findings: Findings) -> None:
+    _against_rounds(folder / "loss_vs_rounds", findings)
+    stem = folder / "loss_vs_snr"
+    if findings.against_snr(*SNR_LINES[0]):
+        _against_snr(stem, findings)
+    else:
+        with writing(stem):  # an earlier reproduction's would pass for this one's
+            for suffix in _SUFFIXES:
+                stem.with_suffix(suffix).unlink(missing_ok=True)
+
+
+def _against_rounds(stem: Path, findings: Findings) -> None:
+    cases = findings.cases
+    figure = Figure(figsize=(11, 0.8 + 2.9 * len(cases)), layout="constrained")
+    rows: list[dict[str, Any]] = []
+    grid = figure.subplots(len(cases), 3, squeeze=False)
+    for case, panels in zip(cases, grid, strict=True):
+        _label(panels, "Round")
+        title = CASES[case]
+        for scheme, name in NAMES.items():
+            runs = findings.runs(case, scheme)
+            curves = _curves(runs, findings.fedavg)
+            for axes, column in zip(panels, _COLUMNS, strict=True):
+                draw_band(axes, curves[column], label=name, **_style(scheme))
+            rows += _rows({"case": case, "scheme": scheme}, "round", curves)
+            if runs.diverged:
+                title += f"\n{name} diverged with {runs.diverged} of {len(runs.results)} seeds"
+        panels[0].set_title(title, loc="left", fontsize=11, fontweight="bold")
+    _finish(stem, figure, grid[0, 0].get_legend_handles_labels()[0], findings, rows)
+
+
+def _curves(runs: Runs, fedavg: Runs) -> dict[str, dict[Any, Estimate]]:
+    loss, ideal = runs.curves("train_loss"), fedavg.curves("train_loss")
+    above = {number: loss[number] / ideal[number] - 1 for number in loss if number in ideal}
+    return {
+        column: {number: Estimate.of(seeds) for number, seeds in samples.items()}
+        for column, samples in zip(
+            _COLUMNS, (loss, runs.curves("test_accuracy"), above), strict=True
+        )
+    }
+
+
+def _against_snr(stem: Path, findings: Findings) -> None:
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    panels = figure.subplots(1, 3, sharex=True)
+    _label(panels, _SNR_AXIS)
+    fedavg = findings.fedavg
+    lines: dict[tuple[str, str | float], dict[float, Runs]] = {
+        ("fedavg", ""): dict.fromkeys(findings.against_snr(*SNR_LINES[0]), fedavg),
+        **{line: findings.against_snr(*line) for line in SNR_LINES},
+    }
+    rows: list[dict[str, Any]] = []
+    for index, ((scheme, threshold), line) in enumerate(lines.items()):
+        points = {c: {x: Estimate.of(r.final(c)) for x, r in line.items()} for c in _COLUMNS[:2]}
+        points[_COLUMNS[2]] = {snr_db: runs.excess(fedavg) for snr_db, runs in line.items()}
+        style = _style(scheme) | {"label": NAMES[scheme]}
+        if threshold == "optimal":
+            style |= {"marker": "o", "markersize": 4, "label": f"{NAMES[scheme]}, optimal ε"}
+        elif threshold:
+            style |= {"marker": "s", "markersize": 4, "markerfacecolor": "white", "linestyle": "--"}
+            style["label"] += f", ε = {threshold}"
+        draw_band(panels[0], points["train_loss"], **style)
+        draw_band(panels[1], points["test_accuracy"], **style)
+        above = points["loss_above_fedavg"].items()
+        draw_band(panels[2], {x: e for x, e in above if not e.mean > _ZOOM[1]}, **style)
+        diverged = [snr_db for snr_db, runs in line.items() if runs.diverged]
+        mark_diverged(panels[0], diverged, style["color"], index, filled=threshold == "optimal")
+        for row in _rows({"scheme": scheme, "threshold": threshold}, "transmit_snr_db", points):
+            rows.append(row | {"diverged_seeds": line[row["transmit_snr_db"]].diverged})
+    _frame(panels[0], [row["train_loss"] for row in rows], headroom=0.5)  # for the crosses
+    _frame(panels[1], [row["test_accuracy"] for row in rows], headroom=0.1)
+    panels[2].set(ylim=_ZOOM, ylabel="Loss above FedAvg's (close-up)")
+    cross = Line2D([], [], color="grey", marker="X", linestyle="", label="A seed or more diverged")
+    _finish(stem, figure, [*panels[0].get_legend_handles_labels()[0], cross], findings, rows)
+
+
+def _frame(axes: Axes, means: list[float], headroom: float) -> None:
+    """Fit the means. Next to divergence, a band can be many times as tall."""
+    drawn = [mean for mean in means if math.isfinite(mean)]
+    if drawn and (span := max(drawn) - min(drawn)):
+        axes.set_ylim(min(drawn) - 0.1 * span, max(drawn) + headroom * span)
+
+
+def _style(scheme: str) -> dict[str, Any]:
+    return {"color": _COLOURS[scheme], **(_FEDAVG_ON_TOP if scheme == "fedavg" else {})}
+
+
+def _label(panels: list[Axes], x_name: str) -> None:
+    for axes, column in zip(panels, ("train_loss", "test_accuracy", "train_loss"), strict=True):
+        label_axes(axes, x_name, column)
+    panels[2].set_ylabel("Loss above FedAvg's")
+    panels[2].yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _rows(
+    labels: Mapping[str, Any], x_name: str, points: Mapping[str, Mapping[Any, Estimate]]
+) -> Iterator[dict[str, Any]]:
+    for x in points["train_loss"]:
+        row = {**labels, x_name: x}
+        for column in _COLUMNS:
+            estimate = points[column].get(x, Estimate.of([]))
+            row |= zip((column, f"{column}_low", f"{column}_high"), estimate, strict=True)
+        yield row
+
+
+def _finish(
+    stem: Path, figure: Figure, legend: list[Any], findings: Findings, rows: list[dict[str, Any]]
+) -> None:
+    learning = findings.results[0].cell.experiment.learning
+    task = f"{learning.dataset}, K = {learning.devices}, T = {learning.rounds}"
+    figure.suptitle(f"{task}. {caption(findings.results)}", fontsize=10)
+    figure.legend(handles=legend, loc="outside lower center", ncols=4, frameon=False)
+    save(figure, stem.with_suffix(".png"))
+    save(figure, stem.with_suffix(".pdf"))
+    write_csv(stem.with_suffix(".csv"), rows)

@@ -1,0 +1,63 @@
+"""`airfl.reproduce`: run the plan as a sweep, draw the figures and check the claims."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from airfl.experiment import Experiment, flatten
+from airfl.studies.reproduction.claims import Claim, check_claims
+from airfl.studies.reproduction.figures import draw_figures
+from airfl.studies.reproduction.findings import Findings
+from airfl.studies.reproduction.plan import base_experiment, plan
+from airfl.studies.sweeping.results import write_csv, write_results
+from airfl.studies.sweeping.store import open_store
+from airfl.studies.sweeping.study import check_plan, run_cells
+from airfl_core.errors import RunError
+
+
+def reproduce(
+    out: str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    seeds: int | Iterable[int] | None = None,
+    quick: bool = False,
+    backend: str = "fast",
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> list[Claim]:
+    """Write the paper's figures to `out`, and return its claims with their verdicts.
+
+    `overrides` change the preset ``paper``. `quick` takes one seed on the bundled sample of MNIST,
+    and ``loopback`` makes the first figure only. The rest is as for `airfl.sweep`.
+    """
+    base = base_experiment(flatten(overrides or {}), backend, quick)
+    cells = plan(base, seeds, quick)
+    check_plan(cells, jobs, scheduler)
+    with open_store(Path(out).expanduser().absolute()) as store:
+        if progress:
+            print(_heading(base), flush=True)
+        results = run_cells(cells, store, jobs, scheduler, progress)
+        write_results(store.folder, results)
+        if failed := [result for result in results if result.outcome.status == "failed"]:
+            raise RunError(
+                f"{len(failed)} of {len(results)} cells failed, so nothing was drawn or judged. "
+                f"The same command runs only those again. The first: {failed[0].outcome.message}"
+            )
+        findings = Findings(results)
+        draw_figures(store.folder, findings)
+        claims = check_claims(findings)
+        write_csv(store.folder / "claims.csv", (claim._asdict() for claim in claims))
+    return claims
+
+
+def _heading(base: Experiment) -> str:
+    learning = base.learning
+    data = f"{learning.dataset} from {learning.data_dir}"
+    if learning.dataset == "mnist-sample":
+        data = "the bundled sample of MNIST, a tenth of the paper's data"
+    return (
+        f"Training {learning.devices} devices for {learning.rounds} rounds on {data}. "
+        f"The channel is emulated ({base.radio.backend} backend)."
+    )

@@ -1,0 +1,54 @@
+"""One run of a sweep, and the key under which its result is kept."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from airfl.experiment import Experiment
+from airfl.studies.sweeping.inputs import Inputs, find_inputs
+
+RELEASE = version("airfl")
+
+
+@dataclass(frozen=True)
+class Cell:
+    experiment: Experiment
+    labels: Mapping[str, Any]
+    """What tells it from the other cells of its seed: the first columns of its row."""
+    inputs: Inputs
+    key: str
+    """A digest of all that decides the result, the data set's contents aside."""
+
+    @classmethod
+    def of(cls, experiment: Experiment, labels: Mapping[str, Any]) -> "Cell":
+        experiment.check_radios()
+        inputs = find_inputs(experiment)
+        tables = experiment.model_dump(mode="json")
+        # Files count by what they hold, so that a study can be moved.
+        for name in ("learning.code_dir", *inputs.calibrations):
+            table, key = name.split(".")
+            del tables[table][key]
+        if experiment.learning.dataset == "mnist-sample":
+            del tables["learning"]["data_dir"]
+        facts = json.dumps([RELEASE, tables, inputs.digests], sort_keys=True)
+        return cls(experiment, labels, inputs, hashlib.sha256(facts.encode()).hexdigest()[:16])
+
+    def __str__(self) -> str:
+        return describe({**self.labels, "seed": self.experiment.seed})
+
+
+def describe(labels: Mapping[str, Any]) -> str:
+    return " ".join(f"{name}={as_text(value)}" for name, value in labels.items())
+
+
+def as_text(value: Any) -> str:
+    """A value much as ``--set`` would take it."""
+    if value is None:
+        return ""
+    if isinstance(value, str | Path):
+        return str(value)
+    return json.dumps(value, separators=(",", ":"), default=str)

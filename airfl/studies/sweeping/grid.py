@@ -1,0 +1,118 @@
+"""From ``--grid`` and ``--seeds`` to checked cells."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+from airfl.experiment import Experiment
+from airfl.experiment.file import ExperimentSource, load_experiment, parse_overrides
+from airfl.studies.sweeping.cell import Cell, describe
+from airfl_core.errors import InputError
+
+MAX_CELLS = 100_000
+
+_TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
+
+
+def parse_grid(assignments: Iterable[str] | None) -> dict[str, list[Any]]:
+    """``a.b=V1,V2``, with each value as ``--set`` reads it."""
+    grid: dict[str, list[Any]] = {}
+    for assignment in assignments or ():
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        items = _split(text)
+        if not (name and all(items)):
+            raise InputError(
+                "--grid takes KEY=VALUE,VALUE,... with no value empty, such as "
+                f"power.threshold=0.1,0.5, and not {assignment!r}."
+            )
+        if name in grid:
+            raise InputError(f"--grid names {name} twice. Give all its values at once.")
+        grid[name] = [parse_overrides([f"{name}={item}"])[name] for item in items]
+    return grid
+
+
+def _split(text: str) -> list[str]:
+    """Cut at the commas that are outside brackets and quotes."""
+    items, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += token
+    return [item.strip() for item in items]
+
+
+def parse_seeds(text: str | None) -> int | list[int] | None:
+    """``5`` is a count; ``3,7`` and ``[3]`` are lists."""
+    if text is None:
+        return None
+    try:
+        if "," in text or "[" in text:
+            return [int(item) for item in text.strip(" [],").split(",")]
+        return int(text)
+    except ValueError:
+        raise InputError(
+            f"--seeds takes a count, such as 5, or a list, such as 3,7,11, and not {text!r}."
+        ) from None
+
+
+def seed_list(seeds: int | Iterable[int], first: int) -> list[int]:
+    """A count starts at `first`. A repeated seed is dropped: it would narrow the bands falsely."""
+    if isinstance(seeds, Iterable):
+        return list(dict.fromkeys(_axis("seeds", seeds)))
+    if not isinstance(seeds, Integral) or not 1 <= seeds <= MAX_CELLS:
+        raise InputError(f"Give from 1 to {MAX_CELLS:,} seeds, or a list of them, not {seeds!r}.")
+    return list(range(first, first + seeds))
+
+
+def expand(
+    source: ExperimentSource,
+    grid: Mapping[str, Iterable[Any]],
+    seeds: int | Iterable[int] | None,
+    overrides: Mapping[str, Any],
+) -> list[Cell]:
+    """Every combination, seed by seed, so that a sweep cut short has covered the grid evenly."""
+    axes = {name: _axis(name, values) for name, values in grid.items()}
+    if twice := sorted(axes.keys() & overrides.keys()):
+        raise InputError(f"{twice[0]} is both in the grid and set to one value. Drop one of them.")
+    if "seed" in axes and seeds is not None:
+        raise InputError("The seeds are given both in the grid and as seeds. Drop one of them.")
+    seeds = axes.pop("seed", seeds)
+
+    # The file need not be valid by itself: a key of the grid may be what completes it.
+    first = {name: values[0] for name, values in axes.items()}
+    base = load_experiment(source, {**overrides, **first})
+    chosen = seed_list(1 if seeds is None else seeds, base.seed)
+    if (count := len(chosen) * math.prod(map(len, axes.values()))) > MAX_CELLS:
+        raise InputError(f"That is {count:,} cells, and the limit is {MAX_CELLS:,}. Thin the grid.")
+
+    cells: dict[tuple[int, str], Cell] = {}
+    for seed, *values in product(chosen, *axes.values()):
+        cell = _cell(base, dict(zip(axes, values, strict=True)), seed)
+        cells.setdefault((seed, describe(cell.labels)), cell)  # 0.1 and 1e-1 are one value
+    return list(cells.values())
+
+
+def _axis(name: str, values: Iterable[Any]) -> Sequence[Any]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | bytes | Mapping)
+    if not (is_list and (listed := list(values))):
+        raise InputError(f"Give {name} as a list of at least one value, and not {values!r}.")
+    return listed
+
+
+def _cell(base: Experiment, changes: Mapping[str, Any], seed: int) -> Cell:
+    try:
+        experiment = base.with_overrides({**changes, "seed": seed})
+        resolved = experiment.model_dump(mode="json")
+        labels = {}
+        for name in changes:
+            table, _, key = name.rpartition(".")
+            labels[name] = (resolved[table] if table else resolved)[key]
+        return Cell.of(experiment, labels)
+    except InputError as error:
+        where = describe({**changes, "seed": seed})
+        raise InputError(f"Nothing was run, because of the cell {where}. {error}") from None

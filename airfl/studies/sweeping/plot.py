@@ -1,0 +1,178 @@
+"""A sweep's two pictures, and the parts that `airfl reproduce` draws with too."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from airfl.studies.sweeping.cell import as_text
+from airfl.studies.sweeping.results import CURVES, Estimate, Result, mean_curve
+from airfl_core.files import atomic
+
+AXIS_NAMES = {
+    "train_loss": "Training loss",
+    "test_accuracy": "Test accuracy",
+    "nmse_db": "NMSE (dB)",
+}
+_MOST_IN_LEGEND = 20
+_LONGEST_LABEL = 40
+
+
+def draw_band(axes: Axes, points: Mapping[Any, Estimate], **style: Any) -> None:
+    """A line through the means, in its confidence band."""
+    mean, low, high = np.array(list(points.values()), dtype=float).reshape(-1, 3).T
+    (line,) = axes.plot(list(points), mean, **style)
+    axes.fill_between(list(points), low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+
+
+def mark_diverged(
+    axes: Axes, places: Sequence[float], colour: str, row: int, filled: bool = True
+) -> None:
+    """Crosses along the top edge, a row for each line."""
+    heights = [0.97 - 0.04 * (row % 10)] * len(places)
+    style: dict[str, Any] = {"color": colour, "markerfacecolor": colour if filled else "white"}
+    axes.plot(places, heights, "X", transform=axes.get_xaxis_transform(), **style)
+
+
+def label_axes(axes: Axes, x_name: str, column: str) -> None:
+    axes.set(xlabel=x_name, ylabel=AXIS_NAMES[column])
+    axes.grid(alpha=0.3)
+    if x_name == "Round":
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    if column == "test_accuracy":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def save(figure: Figure, path: Path) -> None:
+    for axes in figure.axes:
+        if axes.get_ylabel() == AXIS_NAMES["test_accuracy"]:  # few seeds make very wide bands
+            axes.set_ylim(*np.clip(axes.get_ylim(), 0, 1))
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:], dpi=120)
+
+
+def caption(results: Sequence[Result]) -> str:
+    radios = [result.cell.experiment.radio for result in results]
+    backends = ", ".join(dict.fromkeys(radio.backend for radio in radios))
+    air = "" if any(radio.is_real for radio in radios) else "Emulated channel, "
+    seeds = len({result.cell.experiment.seed for result in results})
+    spread = f"mean of {seeds} seeds with 95% confidence bands" if seeds > 1 else "one seed"
+    return f"{air}{backends} backend; {spread}"
+
+
+def plot_sweep(folder: Path, results: Sequence[Result]) -> None:
+    save(_final_values(results), folder / "results.png")
+    save(_curves(results), folder / "curves.png")
+
+
+def _final_values(results: Sequence[Result]) -> Figure:
+    """Against the numeric key that has the most values, with a line for each rest of the grid."""
+    names = list(results[0].cell.labels)
+    values = {name: [result.cell.labels[name] for result in results] for name in names}
+    numeric = [name for name in names if all(type(v) in (int, float) for v in values[name])]
+    across = max(numeric, key=lambda name: len(set(values[name])), default=next(iter(names), ""))
+    ticks = list(dict.fromkeys(as_text(value) for value in values.get(across, [None])))
+
+    def place(result: Result) -> float:
+        value = result.cell.labels.get(across)
+        return value if numeric else ticks.index(as_text(value))  # type: ignore[return-value]
+
+    lines = _grouped(results, [name for name in names if name != across])
+    figure, panels = _panels(results)
+    for column, axes in panels.items():
+        label_axes(axes, across, column)
+        for row, (label, members) in enumerate(lines.items()):
+            at: dict[float, list[Result]] = {}
+            for result in sorted(members, key=place):
+                at.setdefault(place(result), []).append(result)
+            points = {x: Estimate.of(r.final[column] for r in here) for x, here in at.items()}
+            style = _style(row) | {"marker": "o", "markersize": 4, "label": label}
+            if numeric:
+                draw_band(axes, points, **style)
+            else:
+                _draw_bars(axes, points, 0.4 * ((row + 0.5) / len(lines) - 0.5), style)
+            diverged = [place(result) for result in members if result.outcome.status == "diverged"]
+            mark_diverged(axes, diverged, _style(row)["color"], row)
+        if not numeric:
+            axes.set_xticks(range(len(ticks)), map(_shown, ticks), rotation=20, ha="right")
+            axes.set_xlim(-0.5, len(ticks) - 0.5)
+        elif _spans_decades(values[across]):
+            axes.set_xscale("log")
+    note = "; crosses diverged" if any(r.outcome.status == "diverged" for r in results) else ""
+    _finish(figure, panels, f"Final loss and accuracy, median NMSE. {caption(results)}{note}")
+    return figure
+
+
+def _curves(results: Sequence[Result]) -> Figure:
+    figure, panels = _panels(results)
+    lines = _grouped(results, list(results[0].cell.labels))
+    for column, axes in panels.items():
+        label_axes(axes, "Round", column)
+        for row, (label, members) in enumerate(lines.items()):
+            if lost := sum(result.outcome.status != "done" for result in members):
+                label += f" ({lost} of {len(members)} diverged or failed)"
+            draw_band(axes, mean_curve(members, column), label=label, **_style(row))
+    _finish(figure, panels, caption(results))
+    return figure
+
+
+def _panels(results: Sequence[Result]) -> tuple[Figure, dict[str, Axes]]:
+    has_nmse = any(math.isfinite(result.final["nmse_db"]) for result in results)
+    columns = CURVES if has_nmse else CURVES[:2]
+    figure = Figure(figsize=(12, 4.6), layout="constrained")
+    return figure, dict(zip(columns, figure.subplots(1, len(columns)), strict=True))
+
+
+def _finish(figure: Figure, panels: Mapping[str, Axes], title: str) -> None:
+    figure.suptitle(title, fontsize=10)
+    loss = panels["train_loss"]
+    lines, labels = loss.get_legend_handles_labels()
+    drawn = [y for line in lines for y in line.get_ydata()]  # type: ignore[attr-defined]
+    if _spans_decades([y for y in drawn if math.isfinite(y)]):
+        loss.set_yscale("log")
+    if 0 < len(labels) <= _MOST_IN_LEGEND:
+        columns = max(1, min(4, 170 // (8 + max(map(len, labels)))))
+        figure.legend(lines, labels, loc="outside lower center", ncols=columns, fontsize=8)
+
+
+def _draw_bars(
+    axes: Axes, points: Mapping[float, Estimate], shift: float, style: Mapping[str, Any]
+) -> None:
+    """For values with no order, which a line should not join."""
+    places = np.array(list(points)) + shift
+    mean, low, high = np.array(list(points.values())).T
+    axes.plot(places, mean, **{**style, "linestyle": ""})
+    axes.vlines(places, low, high, color=style["color"])
+
+
+def _grouped(results: Iterable[Result], names: Sequence[str]) -> dict[str, list[Result]]:
+    groups: dict[tuple[str, ...], list[Result]] = {}
+    for result in results:
+        groups.setdefault(tuple(as_text(result.cell.labels[n]) for n in names), []).append(result)
+    keys = [name.rpartition(".")[2] for name in names]
+    return {
+        ", ".join(f"{key} = {_plain(text)}" for key, text in zip(keys, texts, strict=True)): members
+        for texts, members in groups.items()
+    }
+
+
+def _style(row: int) -> dict[str, Any]:
+    return {"color": f"C{row % 10}", "linestyle": ("-", "--", ":")[row // 10 % 3]}
+
+
+def _spans_decades(values: Sequence[float]) -> bool:
+    return bool(values) and min(values) > 0 and max(values) >= 50 * min(values)
+
+
+def _shown(text: str) -> str:
+    return _plain(text if len(text) <= _LONGEST_LABEL else f"…{text[1 - _LONGEST_LABEL :]}")
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read what stands between dollar signs as TeX."""
+    return text.replace("$", r"\$") or "unset"

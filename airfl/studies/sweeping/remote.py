@@ -1,0 +1,90 @@
+"""A cell's journey to a host that shares no folder with this one, and what runs there."""
+
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from airfl.experiment import build_experiment
+from airfl.run_folder.layout import CHECKPOINT, EXPERIMENT
+from airfl.studies.sweeping.cell import RELEASE, Cell
+from airfl.studies.sweeping.inputs import read
+from airfl.studies.sweeping.store import Store
+from airfl.studies.sweeping.worker import Outcome, Workers
+from airfl_core.files import atomic, write_text, writing
+
+_IDLE_S = 60.0  # after which workers end by themselves, should their sweep have been killed
+_DOWNLOADABLE = ("mnist", "fashion-mnist", "cifar-10")
+
+_workers: dict[str, Workers] = {}
+"""On a host of the cluster: each sweep's own."""
+
+
+class Parcel(NamedTuple):
+    sweep_id: str
+    release: str
+    tables: dict[str, Any]
+    code: dict[str, bytes]
+    calibrations: dict[str, bytes]
+
+
+def pack(cell: Cell, sweep_id: str) -> Parcel:
+    return Parcel(
+        sweep_id,
+        RELEASE,
+        cell.experiment.model_dump(mode="json", exclude_none=True),
+        {name: read(path) for name, path in cell.inputs.code.items()},
+        {name: read(path) for name, path in cell.inputs.calibrations.items()},
+    )
+
+
+def run_parcel(parcel: Parcel) -> tuple[Outcome, dict[str, bytes]]:
+    """On the cluster: run the cell in a scratch folder, and return its run folder's files."""
+    if parcel.release != RELEASE:
+        cause = f"A worker has airfl {RELEASE}. Install {parcel.release} on every worker."
+        return Outcome("failed", cause), {}
+    workers = _workers.setdefault(parcel.sweep_id, Workers())
+    with tempfile.TemporaryDirectory(prefix="airfl-cell-") as name:
+        scratch = Path(name)
+        _write(scratch / "code", parcel.code)
+        _write(scratch, parcel.calibrations)
+        changes = {key: scratch / key for key in parcel.calibrations}
+        changes["learning.code_dir"] = scratch / "code"
+        learning = parcel.tables["learning"]
+        if learning["dataset"] in _DOWNLOADABLE and not Path(learning["data_dir"]).is_dir():
+            changes["learning.data_dir"] = Path("data")
+        experiment = build_experiment(parcel.tables, {**changes, "network.keys": None}, Path())
+        out = scratch / "run"
+        outcome = workers.run(experiment.model_dump(mode="json", exclude_none=True), out)
+        files = {
+            path.relative_to(out).as_posix(): path.read_bytes()
+            for path in out.rglob("*")
+            if path.is_file() and path.parent != out / CHECKPOINT
+        }
+    timer = threading.Timer(_IDLE_S, workers.end_idle)
+    timer.daemon = True
+    timer.start()
+    return outcome, files
+
+
+def end_workers(sweep_id: str) -> None:
+    """On the cluster. The closed pool stays listed, to turn away a cell that starts late."""
+    _workers.setdefault(sweep_id, Workers()).close()
+
+
+def unpack(cell: Cell, files: dict[str, bytes], store: Store) -> None:
+    """Back here: keep the run folder, with this host's paths in its experiment."""
+    folder = store.folder_of(cell)
+    store.clear(cell)
+    _write(folder, files)
+    if files:
+        write_text(folder / EXPERIMENT, cell.experiment.to_toml())
+
+
+def _write(folder: Path, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        path = folder / name
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path) as file:
+            file.write(content)

@@ -1,0 +1,112 @@
+"""What the cells gave, as numbers and as tidy tables."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from airfl.run_folder.layout import ROUNDS, Run
+from airfl.studies.sweeping.cell import Cell, as_text
+from airfl.studies.sweeping.worker import Outcome
+from airfl_core.arrays import Reals
+from airfl_core.files import write_text
+
+CURVES = ("train_loss", "test_accuracy", "nmse_db")
+_BLOWN_UP = 2.0  # times the untrained loss: a run can be lost long before a float overflows
+
+
+@dataclass(frozen=True)
+class Result:
+    cell: Cell
+    outcome: Outcome
+    rounds: Mapping[str, Reals]
+    """The run's columns, as far as it got."""
+    final: Mapping[str, float]
+    """NaN unless the cell is done."""
+
+    @classmethod
+    def read(cls, cell: Cell, outcome: Outcome, folder: Path) -> "Result":
+        final = dict.fromkeys((*CURVES, "median_round_s"), math.nan)
+        if outcome.status == "failed" or not (folder / ROUNDS).exists():
+            return cls(cell, outcome, {name: np.empty(0) for name in ("round", *CURVES)}, final)
+        run = Run(folder)
+        if outcome.status == "done":
+            first, last = run.rounds["train_loss"][[0, -1]]
+            if last > _BLOWN_UP * first:
+                outcome = Outcome("diverged", f"The loss rose from {first:.3g} to {last:.3g}.")
+            elif summary := run.summary:
+                summary = summary | {"nmse_db": summary["median_nmse_db"]}
+                final = {
+                    name: math.nan if summary[name] is None else summary[name] for name in final
+                }
+        return cls(cell, outcome, {name: run.rounds[name] for name in ("round", *CURVES)}, final)
+
+    def row(self) -> dict[str, Any]:
+        folder = f"cells/{self.cell.key}"
+        return {**self._who(), **self.final, "folder": folder, "message": self.outcome.message}
+
+    def curve_rows(self) -> Iterator[dict[str, Any]]:
+        for index, number in enumerate(self.rounds["round"]):
+            values = {name: float(self.rounds[name][index]) for name in CURVES}
+            yield {**self._who(), "round": int(number), **values}
+
+    def _who(self) -> dict[str, Any]:
+        seed = self.cell.experiment.seed
+        return {**self.cell.labels, "seed": seed, "status": self.outcome.status}
+
+
+def write_results(folder: Path, results: Sequence[Result]) -> None:
+    write_csv(folder / "results.csv", (result.row() for result in results))
+    write_csv(folder / "curves.csv", (row for result in results for row in result.curve_rows()))
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for index, row in enumerate(rows):
+        if index == 0:
+            writer.writerow(row)
+        writer.writerow(map(_field, row.values()))
+    write_text(path, text.getvalue())
+
+
+def _field(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.12g}"
+    return as_text(value)
+
+
+class Estimate(NamedTuple):
+    """A mean over seeds, and its 95% confidence interval by Student's t."""
+
+    mean: float
+    low: float
+    """NaN with fewer than two seeds, as is `high`."""
+    high: float
+
+    @classmethod
+    def of(cls, samples: Iterable[float]) -> "Estimate":
+        """Samples that are not finite are left out."""
+        values = np.array([value for value in samples if math.isfinite(value)])
+        if len(values) < 2:
+            return cls(float(values[0]) if len(values) else math.nan, math.nan, math.nan)
+        mean = float(values.mean())
+        half = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values)))
+        return cls(mean, mean - half, mean + half)
+
+
+def mean_curve(results: Iterable[Result], column: str) -> dict[int, Estimate]:
+    """By round, over the cells that are done."""
+    samples: dict[int, list[float]] = {}
+    for result in results:
+        if result.outcome.status == "done":
+            for number, value in zip(result.rounds["round"], result.rounds[column], strict=True):
+                if math.isfinite(value):
+                    samples.setdefault(int(number), []).append(value)
+    return {number: Estimate.of(samples[number]) for number in sorted(samples)}

@@ -1,0 +1,87 @@
+"""A sweep's folder: ``cells/KEY/`` is an ordinary run folder, and ``cell.json`` in it says how the
+run ended."""
+
+import fcntl
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from airfl.run_folder.layout import CHECKPOINT, ROUNDS, SUMMARY
+from airfl.studies.sweeping.cell import Cell
+from airfl.studies.sweeping.worker import Outcome
+from airfl_core.errors import InputError
+from airfl_core.files import check_version, write_text, writing
+
+FORMAT_VERSION = 1
+_OUTCOME = "cell.json"
+
+
+@dataclass(frozen=True)
+class Store:
+    folder: Path
+
+    def folder_of(self, cell: Cell) -> Path:
+        return self.folder / "cells" / cell.key
+
+    def finished(self, cell: Cell) -> Outcome | None:
+        """How a cell ended, unless it has to run. Divergence is a result, and failure is none."""
+        folder = self.folder_of(cell)
+        try:
+            record = json.loads((folder / _OUTCOME).read_bytes())
+            outcome = Outcome(record["status"], record["message"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        needs = {"done": (ROUNDS, SUMMARY), "diverged": ()}.get(outcome.status)
+        is_whole = needs is not None and all((folder / name).is_file() for name in needs)
+        return outcome if is_whole else None
+
+    def can_resume(self, cell: Cell) -> bool:
+        return (self.folder_of(cell) / CHECKPOINT).is_dir()
+
+    def clear(self, cell: Cell) -> None:
+        if (folder := self.folder_of(cell)).exists():
+            with writing(folder):
+                shutil.rmtree(folder)
+
+    def record(self, cell: Cell, outcome: Outcome) -> None:
+        folder = self.folder_of(cell)
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        write_text(folder / _OUTCOME, json.dumps(outcome._asdict()) + "\n")
+        if outcome.status != "failed":  # K times the model's size, and of no more use
+            shutil.rmtree(folder / CHECKPOINT, ignore_errors=True)
+
+
+@contextmanager
+def open_store(folder: Path) -> Iterator[Store]:
+    """Take a new folder or an earlier sweep's, for this process alone."""
+    marker = folder / "sweep.json"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not marker.exists():
+            if any(not path.name.startswith(".") for path in folder.iterdir()):
+                raise InputError(f"{folder} holds files, and no sweep. Give another --out folder.")
+            write_text(marker, json.dumps({"format_version": FORMAT_VERSION}) + "\n")
+        file = marker.open("r+b")
+    except OSError as error:
+        raise InputError(
+            f"Cannot use {folder}: {error.strerror or error}. Give another --out folder."
+        ) from None
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another sweep is running in {folder}. Wait for it, or give another --out folder."
+            ) from None
+        except OSError:
+            pass  # some network file systems have no locks
+        try:
+            found = json.loads(file.read())["format_version"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{marker} is damaged. Give another --out folder.") from None
+        check_version(found, FORMAT_VERSION, marker)
+        yield Store(folder)

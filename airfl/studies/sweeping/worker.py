@@ -1,0 +1,161 @@
+"""Processes that run one cell after another, so that PyTorch is imported once and a crash is one
+cell's alone.
+
+They are plain subprocesses. `multiprocessing` would run a user's script again in each, and Dask's
+workers may not start its children at all.
+"""
+
+import gc
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, Literal, NamedTuple
+
+from airfl.experiment import build_experiment
+from airfl.operations.runner import run
+from airfl_core.errors import AirflError
+from fl.errors import Diverged
+
+_GRACE_S = 15.0  # for a run to mute its radios and end its own processes
+_POLL_S = 0.1
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+
+class Outcome(NamedTuple):
+    status: Literal["done", "diverged", "failed"]
+    message: str = ""
+
+
+class Workers:
+    """As many workers as there are threads calling `run`."""
+
+    def __init__(self) -> None:
+        self._idle: list[_Worker] = []
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+
+    def run(self, tables: dict[str, Any], folder: Path, resume: bool = False) -> Outcome:
+        with self._lock:
+            worker = self._idle.pop() if self._idle else None
+        try:
+            worker = worker or _Worker()
+        except OSError as error:
+            return Outcome("failed", f"Cannot start a worker: {error}. Use fewer jobs.")
+        outcome = worker.ask([tables, str(folder), resume], self._closed)
+        with self._lock:
+            # After a failure, nothing is known of the state that the process is in.
+            if outcome.status != "failed" and not self._closed.is_set():
+                self._idle.append(worker)
+                return outcome
+        worker.end()
+        return outcome
+
+    def end_idle(self) -> None:
+        with self._lock:
+            idle, self._idle = self._idle, []
+        for worker in idle:
+            worker.end()
+
+    def close(self) -> None:
+        """Each busy worker is ended by the thread that waits for it."""
+        self._closed.set()
+        self.end_idle()
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._link, far_end = Pipe()
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115, as `end` closes it
+        with far_end:
+            self._process = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-P",
+                    "-c",
+                    f"import {__name__} as w; w.serve({far_end.fileno()})",
+                ],
+                env={**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)},
+                pass_fds=[far_end.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=self._log,
+                stderr=self._log,
+                # Ctrl-C is for the parent, which then ends its workers. A session of their own
+                # would do that too, but Linux's autogroups would then undo the user's `nice`.
+                process_group=0,
+            )
+
+    def ask(self, job: list[Any], cancelled: threading.Event) -> Outcome:
+        self._log.seek(0)
+        self._log.truncate()
+        with suppress(EOFError, OSError):
+            self._link.send_bytes(json.dumps(job).encode())
+            while self._process.poll() is None:
+                if self._link.poll(_POLL_S):
+                    return Outcome(*json.loads(self._link.recv_bytes()))
+                if cancelled.is_set():
+                    return Outcome("failed", "The sweep was stopped.")
+        return Outcome("failed", self._cause_of_death())
+
+    def end(self) -> None:
+        self._link.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(_GRACE_S)
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+        self._log.close()
+
+    def _cause_of_death(self) -> str:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(_GRACE_S)
+        status = self._process.returncode or 0
+        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        self._log.seek(max(0, self._log.seek(0, os.SEEK_END) - 300))
+        last_line = self._log.read().decode(errors="replace").strip().rpartition("\n")[2]
+        return (
+            f"The worker died ({cause}){last_line and f' after printing: {last_line}'}. "
+            "If memory ran out, use fewer jobs."
+        )
+
+
+def serve(descriptor: int) -> None:
+    """A worker's life. It ends when the link closes, as it does however the parent dies."""
+    os.set_inheritable(descriptor, False)
+    link = Connection(descriptor)
+    jobs = SimpleQueue[bytes]()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt, BrokenPipeError):
+        threading.Thread(target=_listen, args=(link, jobs), daemon=True).start()
+        while True:
+            link.send_bytes(json.dumps(_run(*json.loads(jobs.get()))).encode())
+    gc.freeze()  # or Python spends a second on PyTorch's objects as it exits
+
+
+def _listen(link: Connection, jobs: SimpleQueue[bytes]) -> None:
+    with suppress(EOFError, OSError):
+        while True:
+            jobs.put(link.recv_bytes())
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    time.sleep(_GRACE_S)
+    os.killpg(0, signal.SIGKILL)
+
+
+def _run(tables: dict[str, Any], folder: str, resume: bool) -> Outcome:
+    try:
+        run(build_experiment(tables, None, Path()), folder, resume=resume)
+    except Diverged as error:
+        return Outcome("diverged", str(error))
+    except AirflError as error:
+        return Outcome("failed", str(error))
+    except Exception as error:
+        return Outcome("failed", f"{type(error).__name__}: {error}. Try it alone with `airfl run`.")
+    return Outcome("done")

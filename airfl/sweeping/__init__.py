@@ -1,5 +1,0 @@
-"""Many runs of one experiment: a grid of cells, on this host's cores or on a Dask cluster."""
-
-from airfl.sweeping.study import Sweep, sweep
-
-__all__ = ["Sweep", "sweep"]
