@@ -13,6 +13,7 @@ from rich.live import Live
 
 from airfl.console.device_table import device_table
 from airfl.experiment import Experiment
+from airfl.experiment.description import describe_backend
 from airfl.run_folder.layout import Run
 from airfl_core.arrays import Array
 from airfl_core.units import to_db
@@ -68,16 +69,6 @@ def show_notices() -> Iterator[_Notices]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-def describe_backend(experiment: Experiment) -> str:
-    radio = experiment.radio
-    if radio.backend == "fast":
-        return "the paper's equation (emulated)"
-    names = {"loopback": "GNU Radio loopback", "pluto": "Plutos", "usrp": "USRPs"}
-    return (
-        f"{names[radio.backend]} ({'real' if radio.is_real else 'emulated'}, {radio.clock} clock)"
-    )
 
 
 class _Lines(Progress):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from airfl.console.progress import describe_backend
+from airfl.experiment.description import describe_backend
 from airfl.reporting.chart import Chart, Pen
 from airfl.reporting.device_cards import device_cards, device_table
 from airfl.reporting.diagnosis.finding import Finding, Level

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from airfl.console.progress import describe_backend
+from airfl.experiment.description import describe_backend
 from airfl.run_folder.layout import Run
 
 
