@@ -15,7 +15,7 @@ SeedsOption = Annotated[
 ]
 JobsOption = Annotated[
     int | None,
-    typer.Option("--jobs", metavar="N", help="Cells that run at once. By default, fill the cores."),
+    typer.Option("--jobs", metavar="N", help="Trials at once. By default, fill the cores."),
 ]
 SchedulerOption = Annotated[
     str | None,
@@ -59,6 +59,6 @@ def sweep(
     print(f"Wrote results.csv, curves.csv and their plots in {out}.")
     if failed := sum(row["status"] == "failed" for row in done.rows):
         raise RunError(
-            f"{failed} of {len(done.rows)} cells failed, and results.csv says why. The same "
+            f"{failed} of {len(done.rows)} trials failed, and results.csv says why. The same "
             "command runs only those again."
         )

@@ -132,7 +132,7 @@ def _rows(
 def _finish(
     stem: Path, figure: Figure, legend: list[Any], findings: Findings, rows: list[dict[str, Any]]
 ) -> None:
-    learning = findings.results[0].cell.experiment.learning
+    learning = findings.results[0].trial.experiment.learning
     task = f"{learning.dataset}, K = {learning.devices}, T = {learning.rounds}"
     figure.suptitle(f"{task}. {caption(findings.results)}", fontsize=10)
     figure.legend(handles=legend, loc="outside lower center", ncols=4, frameon=False)

@@ -46,7 +46,7 @@ class Findings:
 
     def runs(self, case: str, scheme: str, **labels: Any) -> Runs:
         wanted = {"case": case, "scheme": scheme, **labels}
-        return Runs([r for r in self.results if wanted.items() <= r.cell.labels.items()])
+        return Runs([r for r in self.results if wanted.items() <= r.trial.labels.items()])
 
     @property
     def fedavg(self) -> Runs:
@@ -61,5 +61,5 @@ class Findings:
         line = self.runs("snr", scheme, threshold=threshold).results
         return {
             snr_db: self.runs("snr", scheme, threshold=threshold, transmit_snr_db=snr_db)
-            for snr_db in sorted({result.cell.labels["transmit_snr_db"] for result in line})
+            for snr_db in sorted({result.trial.labels["transmit_snr_db"] for result in line})
         }

@@ -5,8 +5,8 @@ from typing import Any
 
 from airfl.experiment import Experiment
 from airfl.experiment.file import load_experiment
-from airfl.studies.sweeping.cell import Cell
 from airfl.studies.sweeping.grid import seed_list
+from airfl.studies.sweeping.trial import Trial
 from airfl_core.errors import InputError
 from airfl_core.units import to_db
 
@@ -44,18 +44,18 @@ def base_experiment(overrides: Mapping[str, Any], backend: str, quick: bool) -> 
     return load_experiment("paper", {**own, **overrides})
 
 
-def plan(base: Experiment, seeds: int | Iterable[int] | None, quick: bool) -> list[Cell]:
+def plan(base: Experiment, seeds: int | Iterable[int] | None, quick: bool) -> list[Trial]:
     if seeds is None:
         seeds = 1 if quick else _SEEDS[base.radio.backend]
     return [
-        cell
+        trial
         for seed in seed_list(seeds, base.seed)
-        for cell in _for_one_seed(base.with_overrides({"seed": seed}), quick)
+        for trial in _for_one_seed(base.with_overrides({"seed": seed}), quick)
     ]
 
 
-def _for_one_seed(base: Experiment, quick: bool) -> Iterator[Cell]:
-    def cell(case: str, scheme: str, changes: Mapping[str, Any]) -> Cell:
+def _for_one_seed(base: Experiment, quick: bool) -> Iterator[Trial]:
+    def trial(case: str, scheme: str, changes: Mapping[str, Any]) -> Trial:
         experiment = base.with_overrides({"learning.scheme": scheme, **changes})
         transmit_snr = experiment.setup().limits_w.max() / experiment.channel.noise_w
         labels = {
@@ -64,15 +64,15 @@ def _for_one_seed(base: Experiment, quick: bool) -> Iterator[Cell]:
             "threshold": experiment.power.threshold,
             "transmit_snr_db": round(float(to_db(transmit_snr)), 1),
         }
-        return Cell.of(experiment, labels)
+        return Trial.of(experiment, labels)
 
     for scheme in NAMES:
-        yield cell("paper", scheme, {})
+        yield trial("paper", scheme, {})
     if base.radio.backend != "fast":
         return
     for scheme in NAMES:  # FedAvg has no channel, so one run of it serves every case
-        yield cell("cell-edge", scheme, {} if scheme == "fedavg" else {"channel.distances_m": 100})
+        yield trial("cell-edge", scheme, {} if scheme == "fedavg" else {"channel.distances_m": 100})
     for limit_w in _QUICK_LIMITS_W if quick else _LIMITS_W:
         for scheme, threshold in SNR_LINES:
             power = {"power.limit_w": limit_w, "power.threshold": threshold}
-            yield cell("snr", scheme, {**power, "learning.eval_every": base.learning.rounds})
+            yield trial("snr", scheme, {**power, "learning.eval_every": base.learning.rounds})

@@ -12,7 +12,7 @@ from airfl.studies.reproduction.findings import Findings
 from airfl.studies.reproduction.plan import base_experiment, plan
 from airfl.studies.sweeping.results import write_csv, write_results
 from airfl.studies.sweeping.store import open_store
-from airfl.studies.sweeping.study import check_plan, run_cells
+from airfl.studies.sweeping.study import check_plan, run_trials
 from airfl_core.errors import RunError
 
 
@@ -33,16 +33,16 @@ def reproduce(
     and ``loopback`` makes the first figure only. The rest is as for `airfl.sweep`.
     """
     base = base_experiment(flatten(overrides or {}), backend, quick)
-    cells = plan(base, seeds, quick)
-    check_plan(cells, jobs, scheduler)
+    trials = plan(base, seeds, quick)
+    check_plan(trials, jobs, scheduler)
     with open_store(Path(out).expanduser().absolute()) as store:
         if progress:
             print(_heading(base), flush=True)
-        results = run_cells(cells, store, jobs, scheduler, progress)
+        results = run_trials(trials, store, jobs, scheduler, progress)
         write_results(store.folder, results)
         if failed := [result for result in results if result.outcome.status == "failed"]:
             raise RunError(
-                f"{len(failed)} of {len(results)} cells failed, so nothing was drawn or judged. "
+                f"{len(failed)} of {len(results)} trials failed, so nothing was drawn or judged. "
                 f"The same command runs only those again. The first: {failed[0].outcome.message}"
             )
         findings = Findings(results)

@@ -1,4 +1,4 @@
-"""Many runs of one experiment: a grid of cells, on this host's cores or on a Dask cluster."""
+"""Many runs of one experiment: a grid of trials, on this host's cores or on a Dask cluster."""
 
 from airfl.studies.sweeping.study import Sweep, sweep
 

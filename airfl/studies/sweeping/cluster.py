@@ -1,4 +1,4 @@
-"""Cells on a Dask cluster."""
+"""Trials on a Dask cluster."""
 
 import asyncio
 import logging
@@ -11,8 +11,8 @@ from itertools import islice
 from typing import Any
 
 from airfl.studies.sweeping import remote
-from airfl.studies.sweeping.cell import Cell
 from airfl.studies.sweeping.store import Store
+from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome
 from airfl_core.errors import InputError, RunError
 
@@ -20,29 +20,29 @@ CONNECT_S = 10.0
 WORKERS_S = 60.0
 """How long the cluster may have no workers."""
 _IN_FLIGHT = 1000
-_KEPT = "Finished cells are kept: give the same command again to go on."
+_KEPT = "Finished trials are kept: give the same command again to go on."
 
 
 def run_on_cluster(
-    cells: Sequence[Cell], store: Store, jobs: int | None, address: str
-) -> Generator[tuple[Cell, Outcome], None, None]:
-    """Yield each cell as it ends. Closing the generator stops the rest."""
+    trials: Sequence[Trial], store: Store, jobs: int | None, address: str
+) -> Generator[tuple[Trial, Outcome], None, None]:
+    """Yield each trial as it ends. Closing the generator stops the rest."""
     sweep_id = uuid.uuid4().hex
-    waiting = iter(cells)
-    running: dict[Any, Cell] = {}
+    waiting = iter(trials)
+    running: dict[Any, Trial] = {}
     with _connected(address) as client:
         try:
             while True:
-                for cell in islice(waiting, (jobs or _IN_FLIGHT) - len(running)):
-                    parcel, key = remote.pack(cell, sweep_id), f"airfl-{cell.key}-{sweep_id}"
-                    running[client.submit(remote.run_parcel, parcel, key=key)] = cell
+                for trial in islice(waiting, (jobs or _IN_FLIGHT) - len(running)):
+                    parcel, key = remote.pack(trial, sweep_id), f"airfl-{trial.key}-{sweep_id}"
+                    running[client.submit(remote.run_parcel, parcel, key=key)] = trial
                 if not running:
                     return
                 for future in _next_to_end(client, list(running), address):
-                    cell = running.pop(future)
+                    trial = running.pop(future)
                     outcome, files = _collect(future)
-                    remote.unpack(cell, files, store)
-                    yield cell, outcome
+                    remote.unpack(trial, files, store)
+                    yield trial, outcome
         finally:
             with suppress(Exception):  # the cluster may be what went wrong
                 _ask(client, client.cancel, list(running))

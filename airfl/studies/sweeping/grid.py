@@ -1,4 +1,4 @@
-"""From ``--grid`` and ``--seeds`` to checked cells."""
+"""From ``--grid`` and ``--seeds`` to checked trials."""
 
 import math
 import re
@@ -9,10 +9,10 @@ from typing import Any
 
 from airfl.experiment import Experiment
 from airfl.experiment.file import ExperimentSource, load_experiment, parse_overrides
-from airfl.studies.sweeping.cell import Cell, describe
+from airfl.studies.sweeping.trial import Trial, describe
 from airfl_core.errors import InputError
 
-MAX_CELLS = 100_000
+MAX_TRIALS = 100_000
 
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
@@ -64,8 +64,8 @@ def seed_list(seeds: int | Iterable[int], first: int) -> list[int]:
     """A count starts at `first`. A repeated seed is dropped: it would narrow the bands falsely."""
     if isinstance(seeds, Iterable):
         return list(dict.fromkeys(_axis("seeds", seeds)))
-    if not isinstance(seeds, Integral) or not 1 <= seeds <= MAX_CELLS:
-        raise InputError(f"Give from 1 to {MAX_CELLS:,} seeds, or a list of them, not {seeds!r}.")
+    if not isinstance(seeds, Integral) or not 1 <= seeds <= MAX_TRIALS:
+        raise InputError(f"Give from 1 to {MAX_TRIALS:,} seeds, or a list of them, not {seeds!r}.")
     return list(range(first, first + seeds))
 
 
@@ -74,7 +74,7 @@ def expand(
     grid: Mapping[str, Iterable[Any]],
     seeds: int | Iterable[int] | None,
     overrides: Mapping[str, Any],
-) -> list[Cell]:
+) -> list[Trial]:
     """Every combination, seed by seed, so that a sweep cut short has covered the grid evenly."""
     axes = {name: _axis(name, values) for name, values in grid.items()}
     if twice := sorted(axes.keys() & overrides.keys()):
@@ -87,14 +87,16 @@ def expand(
     first = {name: values[0] for name, values in axes.items()}
     base = load_experiment(source, {**overrides, **first})
     chosen = seed_list(1 if seeds is None else seeds, base.seed)
-    if (count := len(chosen) * math.prod(map(len, axes.values()))) > MAX_CELLS:
-        raise InputError(f"That is {count:,} cells, and the limit is {MAX_CELLS:,}. Thin the grid.")
+    if (count := len(chosen) * math.prod(map(len, axes.values()))) > MAX_TRIALS:
+        raise InputError(
+            f"That is {count:,} trials, and the limit is {MAX_TRIALS:,}. Thin the grid."
+        )
 
-    cells: dict[tuple[int, str], Cell] = {}
+    trials: dict[tuple[int, str], Trial] = {}
     for seed, *values in product(chosen, *axes.values()):
-        cell = _cell(base, dict(zip(axes, values, strict=True)), seed)
-        cells.setdefault((seed, describe(cell.labels)), cell)  # 0.1 and 1e-1 are one value
-    return list(cells.values())
+        trial = _trial(base, dict(zip(axes, values, strict=True)), seed)
+        trials.setdefault((seed, describe(trial.labels)), trial)  # 0.1 and 1e-1 are one value
+    return list(trials.values())
 
 
 def _axis(name: str, values: Iterable[Any]) -> Sequence[Any]:
@@ -104,7 +106,7 @@ def _axis(name: str, values: Iterable[Any]) -> Sequence[Any]:
     return listed
 
 
-def _cell(base: Experiment, changes: Mapping[str, Any], seed: int) -> Cell:
+def _trial(base: Experiment, changes: Mapping[str, Any], seed: int) -> Trial:
     try:
         experiment = base.with_overrides({**changes, "seed": seed})
         resolved = experiment.model_dump(mode="json")
@@ -112,7 +114,7 @@ def _cell(base: Experiment, changes: Mapping[str, Any], seed: int) -> Cell:
         for name in changes:
             table, _, key = name.rpartition(".")
             labels[name] = (resolved[table] if table else resolved)[key]
-        return Cell.of(experiment, labels)
+        return Trial.of(experiment, labels)
     except InputError as error:
         where = describe({**changes, "seed": seed})
-        raise InputError(f"Nothing was run, because of the cell {where}. {error}") from None
+        raise InputError(f"Nothing was run, because of the trial {where}. {error}") from None

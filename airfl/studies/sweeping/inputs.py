@@ -1,4 +1,4 @@
-"""The user's files that a cell depends on. They are part of its key, and travel to a cluster."""
+"""The user's files that a trial depends on. They are part of its key, and travel to a cluster."""
 
 import ast
 import hashlib

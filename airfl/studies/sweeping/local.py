@@ -1,32 +1,32 @@
-"""Cells on this host's cores."""
+"""Trials on this host's cores."""
 
 import os
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
-from airfl.studies.sweeping.cell import Cell
 from airfl.studies.sweeping.store import Store
+from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome, Workers
 from fl.data import load_data
 from fl.settings import is_plugin
 
 
 def run_locally(
-    cells: Sequence[Cell], store: Store, jobs: int | None
-) -> Generator[tuple[Cell, Outcome], None, None]:
-    """Yield each cell as it ends. Closing the generator stops the rest."""
-    _check_data(cells)
+    trials: Sequence[Trial], store: Store, jobs: int | None
+) -> Generator[tuple[Trial, Outcome], None, None]:
+    """Yield each trial as it ends. Closing the generator stops the rest."""
+    _check_data(trials)
     workers = Workers()
 
-    def run(cell: Cell) -> tuple[Cell, Outcome]:
-        if not (resume := store.can_resume(cell)):
-            store.clear(cell)
-        tables = cell.experiment.model_dump(mode="json", exclude_none=True)
-        return cell, workers.run(tables, store.folder_of(cell), resume)
+    def run(trial: Trial) -> tuple[Trial, Outcome]:
+        if not (resume := store.can_resume(trial)):
+            store.clear(trial)
+        tables = trial.experiment.model_dump(mode="json", exclude_none=True)
+        return trial, workers.run(tables, store.folder_of(trial), resume)
 
-    threads = ThreadPoolExecutor(jobs or _default_jobs(cells))
+    threads = ThreadPoolExecutor(jobs or _default_jobs(trials))
     try:
-        for future in as_completed([threads.submit(run, cell) for cell in cells]):
+        for future in as_completed([threads.submit(run, trial) for trial in trials]):
             yield future.result()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
@@ -34,17 +34,17 @@ def run_locally(
         threads.shutdown()
 
 
-def _check_data(cells: Sequence[Cell]) -> None:
-    """So that a missing data set is downloaded, or refused, once and not by every cell."""
-    tables = (cell.experiment.learning for cell in cells)
+def _check_data(trials: Sequence[Trial]) -> None:
+    """So that a missing data set is downloaded, or refused, once and not by every trial."""
+    tables = (trial.experiment.learning for trial in trials)
     for learning in {(table.dataset, table.data_dir): table for table in tables}.values():
         if not is_plugin(learning.dataset):
             load_data(learning)
 
 
-def _default_jobs(cells: Sequence[Cell]) -> int:
+def _default_jobs(trials: Sequence[Trial]) -> int:
     """A core for each process. On a radio backend, every device is one."""
-    experiments = [cell.experiment for cell in cells]
+    experiments = [trial.experiment for trial in trials]
     if any(e.radio.is_real for e in experiments):
         return 1
     widest = max(1 if e.radio.backend == "fast" else e.learning.devices for e in experiments)

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from airfl.studies.sweeping.cell import as_text
 from airfl.studies.sweeping.results import CURVES, Estimate, Result, mean_curve
+from airfl.studies.sweeping.trial import as_text
 from airfl_core.files import atomic
 
 AXIS_NAMES = {
@@ -57,10 +57,10 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def caption(results: Sequence[Result]) -> str:
-    radios = [result.cell.experiment.radio for result in results]
+    radios = [result.trial.experiment.radio for result in results]
     backends = ", ".join(dict.fromkeys(radio.backend for radio in radios))
     air = "" if any(radio.is_real for radio in radios) else "Emulated channel, "
-    seeds = len({result.cell.experiment.seed for result in results})
+    seeds = len({result.trial.experiment.seed for result in results})
     spread = f"mean of {seeds} seeds with 95% confidence bands" if seeds > 1 else "one seed"
     return f"{air}{backends} backend; {spread}"
 
@@ -72,14 +72,14 @@ def plot_sweep(folder: Path, results: Sequence[Result]) -> None:
 
 def _final_values(results: Sequence[Result]) -> Figure:
     """Against the numeric key that has the most values, with a line for each rest of the grid."""
-    names = list(results[0].cell.labels)
-    values = {name: [result.cell.labels[name] for result in results] for name in names}
+    names = list(results[0].trial.labels)
+    values = {name: [result.trial.labels[name] for result in results] for name in names}
     numeric = [name for name in names if all(type(v) in (int, float) for v in values[name])]
     across = max(numeric, key=lambda name: len(set(values[name])), default=next(iter(names), ""))
     ticks = list(dict.fromkeys(as_text(value) for value in values.get(across, [None])))
 
     def place(result: Result) -> float:
-        value = result.cell.labels.get(across)
+        value = result.trial.labels.get(across)
         return value if numeric else ticks.index(as_text(value))  # type: ignore[return-value]
 
     lines = _grouped(results, [name for name in names if name != across])
@@ -110,7 +110,7 @@ def _final_values(results: Sequence[Result]) -> Figure:
 
 def _curves(results: Sequence[Result]) -> Figure:
     figure, panels = _panels(results)
-    lines = _grouped(results, list(results[0].cell.labels))
+    lines = _grouped(results, list(results[0].trial.labels))
     for column, axes in panels.items():
         label_axes(axes, "Round", column)
         for row, (label, members) in enumerate(lines.items()):
@@ -153,7 +153,7 @@ def _draw_bars(
 def _grouped(results: Iterable[Result], names: Sequence[str]) -> dict[str, list[Result]]:
     groups: dict[tuple[str, ...], list[Result]] = {}
     for result in results:
-        groups.setdefault(tuple(as_text(result.cell.labels[n]) for n in names), []).append(result)
+        groups.setdefault(tuple(as_text(result.trial.labels[n]) for n in names), []).append(result)
     keys = [name.rpartition(".")[2] for name in names]
     return {
         ", ".join(f"{key} = {_plain(text)}" for key, text in zip(keys, texts, strict=True)): members

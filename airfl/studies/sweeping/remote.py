@@ -1,4 +1,4 @@
-"""A cell's journey to a host that shares no folder with this one, and what runs there."""
+"""A trial's journey to a host that shares no folder with this one, and what runs there."""
 
 import tempfile
 import threading
@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from airfl.experiment import build_experiment
 from airfl.run_folder.layout import CHECKPOINT, EXPERIMENT
-from airfl.studies.sweeping.cell import RELEASE, Cell
 from airfl.studies.sweeping.inputs import read
 from airfl.studies.sweeping.store import Store
+from airfl.studies.sweeping.trial import RELEASE, Trial
 from airfl.studies.sweeping.worker import Outcome, Workers
 from airfl_core.files import atomic, write_text, writing
 
@@ -28,23 +28,23 @@ class Parcel(NamedTuple):
     calibrations: dict[str, bytes]
 
 
-def pack(cell: Cell, sweep_id: str) -> Parcel:
+def pack(trial: Trial, sweep_id: str) -> Parcel:
     return Parcel(
         sweep_id,
         RELEASE,
-        cell.experiment.model_dump(mode="json", exclude_none=True),
-        {name: read(path) for name, path in cell.inputs.code.items()},
-        {name: read(path) for name, path in cell.inputs.calibrations.items()},
+        trial.experiment.model_dump(mode="json", exclude_none=True),
+        {name: read(path) for name, path in trial.inputs.code.items()},
+        {name: read(path) for name, path in trial.inputs.calibrations.items()},
     )
 
 
 def run_parcel(parcel: Parcel) -> tuple[Outcome, dict[str, bytes]]:
-    """On the cluster: run the cell in a scratch folder, and return its run folder's files."""
+    """On the cluster: run the trial in a scratch folder, and return its run folder's files."""
     if parcel.release != RELEASE:
         cause = f"A worker has airfl {RELEASE}. Install {parcel.release} on every worker."
         return Outcome("failed", cause), {}
     workers = _workers.setdefault(parcel.sweep_id, Workers())
-    with tempfile.TemporaryDirectory(prefix="airfl-cell-") as name:
+    with tempfile.TemporaryDirectory(prefix="airfl-trial-") as name:
         scratch = Path(name)
         _write(scratch / "code", parcel.code)
         _write(scratch, parcel.calibrations)
@@ -68,17 +68,17 @@ def run_parcel(parcel: Parcel) -> tuple[Outcome, dict[str, bytes]]:
 
 
 def end_workers(sweep_id: str) -> None:
-    """On the cluster. The closed pool stays listed, to turn away a cell that starts late."""
+    """On the cluster. The closed pool stays listed, to turn away a trial that starts late."""
     _workers.setdefault(sweep_id, Workers()).close()
 
 
-def unpack(cell: Cell, files: dict[str, bytes], store: Store) -> None:
+def unpack(trial: Trial, files: dict[str, bytes], store: Store) -> None:
     """Back here: keep the run folder, with this host's paths in its experiment."""
-    folder = store.folder_of(cell)
-    store.clear(cell)
+    folder = store.folder_of(trial)
+    store.clear(trial)
     _write(folder, files)
     if files:
-        write_text(folder / EXPERIMENT, cell.experiment.to_toml())
+        write_text(folder / EXPERIMENT, trial.experiment.to_toml())
 
 
 def _write(folder: Path, files: dict[str, bytes]) -> None:

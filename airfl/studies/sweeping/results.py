@@ -1,4 +1,4 @@
-"""What the cells gave, as numbers and as tidy tables."""
+"""What the trials gave, as numbers and as tidy tables."""
 
 import csv
 import io
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from airfl.run_folder.layout import ROUNDS, Run
-from airfl.studies.sweeping.cell import Cell, as_text
+from airfl.studies.sweeping.trial import Trial, as_text
 from airfl.studies.sweeping.worker import Outcome
 from airfl_core.arrays import Reals
 from airfl_core.files import write_text
@@ -23,18 +23,18 @@ _BLOWN_UP = 2.0  # times the untrained loss: a run can be lost long before a flo
 
 @dataclass(frozen=True)
 class Result:
-    cell: Cell
+    trial: Trial
     outcome: Outcome
     rounds: Mapping[str, Reals]
     """The run's columns, as far as it got."""
     final: Mapping[str, float]
-    """NaN unless the cell is done."""
+    """NaN unless the trial is done."""
 
     @classmethod
-    def read(cls, cell: Cell, outcome: Outcome, folder: Path) -> "Result":
+    def read(cls, trial: Trial, outcome: Outcome, folder: Path) -> "Result":
         final = dict.fromkeys((*CURVES, "median_round_s"), math.nan)
         if outcome.status == "failed" or not (folder / ROUNDS).exists():
-            return cls(cell, outcome, {name: np.empty(0) for name in ("round", *CURVES)}, final)
+            return cls(trial, outcome, {name: np.empty(0) for name in ("round", *CURVES)}, final)
         run = Run(folder)
         if outcome.status == "done":
             first, last = run.rounds["train_loss"][[0, -1]]
@@ -45,10 +45,10 @@ class Result:
                 final = {
                     name: math.nan if summary[name] is None else summary[name] for name in final
                 }
-        return cls(cell, outcome, {name: run.rounds[name] for name in ("round", *CURVES)}, final)
+        return cls(trial, outcome, {name: run.rounds[name] for name in ("round", *CURVES)}, final)
 
     def row(self) -> dict[str, Any]:
-        folder = f"cells/{self.cell.key}"
+        folder = f"cells/{self.trial.key}"
         return {**self._who(), **self.final, "folder": folder, "message": self.outcome.message}
 
     def curve_rows(self) -> Iterator[dict[str, Any]]:
@@ -57,8 +57,8 @@ class Result:
             yield {**self._who(), "round": int(number), **values}
 
     def _who(self) -> dict[str, Any]:
-        seed = self.cell.experiment.seed
-        return {**self.cell.labels, "seed": seed, "status": self.outcome.status}
+        seed = self.trial.experiment.seed
+        return {**self.trial.labels, "seed": seed, "status": self.outcome.status}
 
 
 def write_results(folder: Path, results: Sequence[Result]) -> None:
@@ -102,7 +102,7 @@ class Estimate(NamedTuple):
 
 
 def mean_curve(results: Iterable[Result], column: str) -> dict[int, Estimate]:
-    """By round, over the cells that are done."""
+    """By round, over the trials that are done."""
     samples: dict[int, list[float]] = {}
     for result in results:
         if result.outcome.status == "done":

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from airfl.run_folder.layout import CHECKPOINT, ROUNDS, SUMMARY
-from airfl.studies.sweeping.cell import Cell
+from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome
 from airfl_core.errors import InputError
 from airfl_core.files import check_version, write_text, writing
@@ -23,12 +23,12 @@ _OUTCOME = "cell.json"
 class Store:
     folder: Path
 
-    def folder_of(self, cell: Cell) -> Path:
-        return self.folder / "cells" / cell.key
+    def folder_of(self, trial: Trial) -> Path:
+        return self.folder / "cells" / trial.key
 
-    def finished(self, cell: Cell) -> Outcome | None:
-        """How a cell ended, unless it has to run. Divergence is a result, and failure is none."""
-        folder = self.folder_of(cell)
+    def finished(self, trial: Trial) -> Outcome | None:
+        """How a trial ended, unless it has to run. Divergence is a result, and failure is none."""
+        folder = self.folder_of(trial)
         try:
             record = json.loads((folder / _OUTCOME).read_bytes())
             outcome = Outcome(record["status"], record["message"])
@@ -38,16 +38,16 @@ class Store:
         is_whole = needs is not None and all((folder / name).is_file() for name in needs)
         return outcome if is_whole else None
 
-    def can_resume(self, cell: Cell) -> bool:
-        return (self.folder_of(cell) / CHECKPOINT).is_dir()
+    def can_resume(self, trial: Trial) -> bool:
+        return (self.folder_of(trial) / CHECKPOINT).is_dir()
 
-    def clear(self, cell: Cell) -> None:
-        if (folder := self.folder_of(cell)).exists():
+    def clear(self, trial: Trial) -> None:
+        if (folder := self.folder_of(trial)).exists():
             with writing(folder):
                 shutil.rmtree(folder)
 
-    def record(self, cell: Cell, outcome: Outcome) -> None:
-        folder = self.folder_of(cell)
+    def record(self, trial: Trial, outcome: Outcome) -> None:
+        folder = self.folder_of(trial)
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
         write_text(folder / _OUTCOME, json.dumps(outcome._asdict()) + "\n")

@@ -1,4 +1,4 @@
-"""`airfl.sweep`: check every cell, run those that have no result yet, and write the tables."""
+"""`airfl.sweep`: check every trial, run those that have no result yet, and write the tables."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +9,6 @@ from typing import Any
 
 from airfl.experiment import flatten
 from airfl.experiment.file import ExperimentSource
-from airfl.studies.sweeping.cell import Cell
 from airfl.studies.sweeping.cluster import run_on_cluster
 from airfl.studies.sweeping.grid import expand
 from airfl.studies.sweeping.inputs import find_inputs
@@ -17,6 +16,7 @@ from airfl.studies.sweeping.local import run_locally
 from airfl.studies.sweeping.plot import plot_sweep
 from airfl.studies.sweeping.results import Result, write_results
 from airfl.studies.sweeping.store import Store, open_store
+from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome
 from airfl_core.errors import InputError
 
@@ -27,7 +27,7 @@ _EDITED = Outcome("failed", "A plug-in or a calibration changed during the sweep
 class Sweep:
     folder: Path
     rows: list[dict[str, Any]] = field(repr=False)
-    """Those of ``results.csv``, one for each cell, with NaN for a number that is missing."""
+    """Those of ``results.csv``, one for each trial, with NaN for a number that is missing."""
 
 
 def sweep(
@@ -43,39 +43,39 @@ def sweep(
 ) -> Sweep:
     """Run every combination of `grid`, as in ``{"power.threshold": [0.1, 0.5]}``, for each seed.
 
-    `seeds` is a list, or a count that starts at the experiment's seed. `jobs` cells run at once, on
-    this host or on the Dask cluster whose `scheduler` has that address. A cell that fails or
+    `seeds` is a list, or a count that starts at the experiment's seed. `jobs` trials run at once,
+    on this host or on the Dask cluster whose `scheduler` has that address. A trial that fails or
     diverges raises nothing: its row's ``status`` says so.
     """
-    cells = expand(experiment, grid or {}, seeds, flatten(overrides or {}))
-    check_plan(cells, jobs, scheduler)
+    trials = expand(experiment, grid or {}, seeds, flatten(overrides or {}))
+    check_plan(trials, jobs, scheduler)
     with open_store(Path(out).expanduser().absolute()) as store:
-        results = run_cells(cells, store, jobs, scheduler, progress)
+        results = run_trials(trials, store, jobs, scheduler, progress)
         write_results(store.folder, results)
         plot_sweep(store.folder, results)
     return Sweep(store.folder, [result.row() for result in results])
 
 
-def check_plan(cells: Sequence[Cell], jobs: int | None, scheduler: str | None) -> None:
+def check_plan(trials: Sequence[Trial], jobs: int | None, scheduler: str | None) -> None:
     if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
-        raise InputError(f"jobs is how many cells run at once. Give 1 or more, not {jobs!r}.")
+        raise InputError(f"jobs is how many trials run at once. Give 1 or more, not {jobs!r}.")
     if scheduler is not None and not scheduler.strip():
         raise InputError("The scheduler's address is empty. Give one as in tcp://HOST:8786.")
-    if any(cell.experiment.radio.is_real for cell in cells) and (scheduler or (jobs or 1) > 1):
+    if any(trial.experiment.radio.is_real for trial in trials) and (scheduler or (jobs or 1) > 1):
         raise InputError(
-            "Real radios serve one cell at a time, from this host. Drop --jobs and --scheduler."
+            "Real radios serve one trial at a time, from this host. Drop --jobs and --scheduler."
         )
 
 
-def run_cells(
-    cells: Sequence[Cell], store: Store, jobs: int | None, scheduler: str | None, progress: bool
+def run_trials(
+    trials: Sequence[Trial], store: Store, jobs: int | None, scheduler: str | None, progress: bool
 ) -> list[Result]:
-    """A result for each cell, in order. Cells with one key share one run."""
-    distinct = {cell.key: cell for cell in reversed(cells)}
-    outcomes = {key: kept for key, cell in distinct.items() if (kept := store.finished(cell))}
-    due = [cell for cell in cells if distinct[cell.key] is cell and cell.key not in outcomes]
+    """A result for each trial, in order. Trials with one key share one run."""
+    distinct = {trial.key: trial for trial in reversed(trials)}
+    outcomes = {key: kept for key, trial in distinct.items() if (kept := store.finished(trial))}
+    due = [trial for trial in trials if distinct[trial.key] is trial and trial.key not in outcomes]
     if progress:
-        print(f"Cells: {len(distinct)}, finished before: {len(outcomes)}.", flush=True)
+        print(f"Trials: {len(distinct)}, finished before: {len(outcomes)}.", flush=True)
     if due:
         ending = (
             run_on_cluster(due, store, jobs, scheduler)
@@ -83,22 +83,22 @@ def run_cells(
             else run_locally(due, store, jobs)
         )
         with closing(ending):
-            for cell, outcome in ending:
-                if _was_edited(cell):
-                    store.clear(cell)
+            for trial, outcome in ending:
+                if _was_edited(trial):
+                    store.clear(trial)
                     outcome = _EDITED
-                outcomes[cell.key] = outcome
-                store.record(cell, outcome)
+                outcomes[trial.key] = outcome
+                store.record(trial, outcome)
                 if progress:
-                    result = Result.read(cell, outcome, store.folder_of(cell))
-                    print(f"[{len(outcomes)}/{len(distinct)}] {cell}: {_news(result)}", flush=True)
-    return [Result.read(cell, outcomes[cell.key], store.folder_of(cell)) for cell in cells]
+                    result = Result.read(trial, outcome, store.folder_of(trial))
+                    print(f"[{len(outcomes)}/{len(distinct)}] {trial}: {_news(result)}", flush=True)
+    return [Result.read(trial, outcomes[trial.key], store.folder_of(trial)) for trial in trials]
 
 
-def _was_edited(cell: Cell) -> bool:
+def _was_edited(trial: Trial) -> bool:
     """A result of other files than its key stands for must not be kept."""
     try:
-        return find_inputs(cell.experiment).digests != cell.inputs.digests
+        return find_inputs(trial.experiment).digests != trial.inputs.digests
     except InputError:
         return True
 

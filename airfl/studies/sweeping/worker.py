@@ -1,5 +1,5 @@
-"""Processes that run one cell after another, so that PyTorch is imported once and a crash is one
-cell's alone.
+"""Processes that run one trial after another, so that PyTorch is imported once and a crash is one
+trial's alone.
 
 They are plain subprocesses. `multiprocessing` would run a user's script again in each, and Dask's
 workers may not start its children at all.

@@ -26,20 +26,20 @@ def table(path):
 
 
 def invented(ratio, backend="fast", flat=False):
-    """Findings in which a cell ends at `ratio(**labels)` times FedAvg's loss. NaN diverges."""
+    """Findings in which a trial ends at `ratio(**labels)` times FedAvg's loss. NaN diverges."""
     results = []
-    for cell in plan(base_experiment({}, backend, quick=True), 3, quick=True):
-        seed = cell.experiment.seed
+    for trial in plan(base_experiment({}, backend, quick=True), 3, quick=True):
+        seed = trial.experiment.seed
         loss = 0.5 + 0.05 * seed  # seeds differ by more than some schemes do
-        if cell.labels["scheme"] != "fedavg":
-            loss *= ratio(**cell.labels) + 0.001 * (seed - 1)
+        if trial.labels["scheme"] != "fedavg":
+            loss *= ratio(**trial.labels) + 0.001 * (seed - 1)
         rounds = {
             "round": np.array([0, 20, 30]),
             "train_loss": np.array([2.3, loss if flat else 1.2 * loss, loss]),
             "test_accuracy": np.array([0.1, 0.7, 0.8]),
         }
         outcome = Outcome("diverged" if math.isnan(loss) else "done")
-        results.append(Result(cell, outcome, rounds, {"train_loss": loss, "test_accuracy": 0.8}))
+        results.append(Result(trial, outcome, rounds, {"train_loss": loss, "test_accuracy": 0.8}))
     return Findings(results)
 
 
@@ -107,7 +107,7 @@ def test_a_diverged_point_is_counted_and_never_averaged(tmp_path):
 
 def test_loopback_makes_the_first_figure_only(tmp_path):
     findings = invented(as_in_the_paper, "loopback")
-    assert {result.cell.experiment.radio.backend for result in findings.results} == {"loopback"}
+    assert {result.trial.experiment.radio.backend for result in findings.results} == {"loopback"}
     assert {claim.setting for claim in check_claims(findings)} == {PAPER}
     (tmp_path / "loss_vs_snr.png").touch()
     draw_figures(tmp_path, findings)
@@ -115,14 +115,14 @@ def test_loopback_makes_the_first_figure_only(tmp_path):
 
 
 def test_the_full_plan_runs_the_presets_on_all_of_mnist():
-    cells = plan(base_experiment({}, "fast", quick=False), None, quick=False)
-    assert {cell.experiment.learning.dataset for cell in cells} == {"mnist"}
-    assert {cell.experiment.seed for cell in cells} == set(range(5))
+    trials = plan(base_experiment({}, "fast", quick=False), None, quick=False)
+    assert {trial.experiment.learning.dataset for trial in trials} == {"mnist"}
+    assert {trial.experiment.seed for trial in trials} == set(range(5))
     for preset in ("paper", "cell-edge"):
         wanted = load_experiment(preset, {"radio.backend": "fast", "learning.eval_every": 5})
-        (cell,) = [cell for cell in cells if cell.experiment == wanted]
-        assert cell.labels["case"] == preset
-        assert cell.labels["transmit_snr_db"] == 56  # 2e-6 W is -27 dBm, over -83 dBm
+        (trial,) = [trial for trial in trials if trial.experiment == wanted]
+        assert trial.labels["case"] == preset
+        assert trial.labels["transmit_snr_db"] == 56  # 2e-6 W is -27 dBm, over -83 dBm
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from distributed import Client
 
 import airfl
 from airfl.studies.sweeping import cluster, remote, sweep
-from airfl.studies.sweeping.cell import Cell
+from airfl.studies.sweeping.trial import Trial
 from airfl_core.errors import InputError, RunError
 
 
@@ -97,7 +97,7 @@ def test_code_travels_out_and_results_travel_back(dask, tiny, tmp_path):
     for worker in workers:
         assert not any("serve(" in " ".join(p.cmdline()) for p in worker.children(recursive=True))
 
-    # A loopback cell starts processes, on data that only the workers have.
+    # A loopback trial starts processes, on data that only the workers have.
     for name in ("one", "two"):
         write_small_mnist(tmp_path / name / "data")
     learning = {"dataset": "mnist", "data_dir": tmp_path / "absent", "scheme": "rules:leaky"}
@@ -144,7 +144,7 @@ def test_a_worker_reads_the_calibration_that_was_sent(tiny, tmp_path, monkeypatc
     file = tmp_path / "bench"
     file.write_bytes(b"measured")
     radio = {"backend": "loopback", "calibration": file}
-    parcel = remote.pack(Cell.of(tiny.with_overrides({"radio": radio}), {}), "sent")
+    parcel = remote.pack(Trial.of(tiny.with_overrides({"radio": radio}), {}), "sent")
     file.unlink()
 
     def read_it(self, tables, folder):
@@ -157,7 +157,7 @@ def test_a_worker_reads_the_calibration_that_was_sent(tiny, tmp_path, monkeypatc
 
 
 def test_a_worker_with_another_release_refuses(tiny):
-    parcel = remote.pack(Cell.of(tiny, {}), "old")._replace(release="0.0.1")
+    parcel = remote.pack(Trial.of(tiny, {}), "old")._replace(release="0.0.1")
     outcome, _ = remote.run_parcel(parcel)
     assert outcome.status == "failed"
     assert "Install 0.0.1" in outcome.message

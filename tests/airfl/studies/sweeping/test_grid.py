@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from airfl.studies.sweeping import sweep
-from airfl.studies.sweeping.cell import Cell
 from airfl.studies.sweeping.grid import expand, parse_grid, parse_seeds
 from airfl.studies.sweeping.local import _default_jobs
 from airfl.studies.sweeping.store import open_store
+from airfl.studies.sweeping.trial import Trial
 from airfl_core.errors import InputError
 
 REAL_RADIOS = {
@@ -19,7 +19,7 @@ REAL_RADIOS = {
 
 
 def key(experiment, **learning):
-    return Cell.of(experiment.with_overrides({"learning": learning}), {}).key
+    return Trial.of(experiment.with_overrides({"learning": learning}), {}).key
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_a_malformed_grid_is_refused(texts):
 
 def test_seeds_are_a_count_or_a_list(tiny):
     def seeds(text, **overrides):
-        return [cell.experiment.seed for cell in expand(tiny, {}, parse_seeds(text), overrides)]
+        return [trial.experiment.seed for trial in expand(tiny, {}, parse_seeds(text), overrides)]
 
     assert seeds(None) == [0]
     assert seeds("3", seed=10) == [10, 11, 12]
@@ -54,24 +54,24 @@ def test_seeds_are_a_count_or_a_list(tiny):
             seeds(text)
 
 
-def test_cells_are_every_combination_once(tiny):
+def test_trials_are_every_combination_once(tiny):
     grid = {"learning.scheme": ["Ota", "ota", "fedavg"], "channel.snr_db": np.array([0, 10])}
-    cells = expand(tiny, grid, 2, {})
-    assert [(c.experiment.seed, *c.labels.values()) for c in cells] == [
+    trials = expand(tiny, grid, 2, {})
+    assert [(c.experiment.seed, *c.labels.values()) for c in trials] == [
         (seed, scheme, snr_db)
         for seed in (0, 1)
         for scheme in ("ota", "fedavg")
         for snr_db in (0, 10)
     ]
-    assert len({cell.key for cell in cells}) == 8
-    assert cells[1].experiment.snr() == pytest.approx([10, 10])
+    assert len({trial.key for trial in trials}) == 8
+    assert trials[1].experiment.snr() == pytest.approx([10, 10])
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"grid": {"learning.round": [1]}}, "learning.rounds"),
-        ({"grid": {"learning.rounds": [1, -1]}}, "cell learning.rounds=-1"),
+        ({"grid": {"learning.rounds": [1, -1]}}, "trial learning.rounds=-1"),
         ({"grid": {"learning.rounds": []}}, "at least one value"),
         ({"grid": {"learning.scheme": "ota"}}, "as a list"),
         ({"grid": {"power.limit_w": [[1, 1], [1, 1, 1]]}}, "3 values"),
@@ -83,8 +83,8 @@ def test_cells_are_every_combination_once(tiny):
         ({"overrides": {"radio.backend": "loopback", "channel.replay": "absent"}}, "Cannot read"),
         ({"jobs": 0}, "1 or more"),
         ({"overrides": {"radio.backend": "pluto"}}, "allow_transmit"),
-        ({"overrides": REAL_RADIOS, "jobs": 2}, "one cell at a time"),
-        ({"overrides": REAL_RADIOS, "scheduler": "tcp://127.0.0.1:1"}, "one cell at a time"),
+        ({"overrides": REAL_RADIOS, "jobs": 2}, "one trial at a time"),
+        ({"overrides": REAL_RADIOS, "scheduler": "tcp://127.0.0.1:1"}, "one trial at a time"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_made(tiny, tmp_path, arguments, message):
@@ -104,7 +104,7 @@ def test_a_missing_data_set_is_refused_once(tiny, tmp_path):
     assert not (tmp_path / "out" / "cells").exists()
 
 
-def test_the_key_follows_the_code_that_a_cell_imports(tiny, tmp_path):
+def test_the_key_follows_the_code_that_a_trial_imports(tiny, tmp_path):
     code = tiny.learning.code_dir
     built_in, before = key(tiny), key(tiny, scheme="rules:leaky")
     (code / "stranger.py").write_text("changed = True")

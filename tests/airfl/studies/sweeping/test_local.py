@@ -38,7 +38,7 @@ def is_gone(process):
         return True
 
 
-def test_cells_equal_single_runs_and_are_run_once(tiny, tmp_path, capsys):
+def test_trials_equal_single_runs_and_are_run_once(tiny, tmp_path, capsys):
     out, others = tmp_path / "out", set(psutil.Process().children())
     grid = {"channel.distances_m": [[10, 20], [50, 90]]}
     first = sweep(tiny, out, grid, seeds=2, jobs=1)
@@ -55,21 +55,21 @@ def test_cells_equal_single_runs_and_are_run_once(tiny, tmp_path, capsys):
     for name in ("results.png", "curves.png"):
         assert (out / name).read_bytes().startswith(b"\x89PNG")
 
-    # Another grid over the same cells, one of them damaged, and a changed base beside them.
+    # Another grid over the same trials, one of them damaged, and a changed base beside them.
     (out / first.rows[2]["folder"] / "summary.json").unlink()
     grid["learning.batch_size"] = [64, 8]
     second = sweep(tiny, out, grid, seeds=[1], jobs=1, progress=True)
-    assert "Cells: 4, finished before: 1." in capsys.readouterr().out
+    assert "Trials: 4, finished before: 1." in capsys.readouterr().out
     assert second.rows[2]["median_round_s"] == first.rows[3]["median_round_s"]
     assert second.rows[0]["train_loss"] == first.rows[2]["train_loss"]
     assert second.rows[1]["train_loss"] != first.rows[2]["train_loss"]
 
 
-def test_a_crash_fails_its_own_cell_alone(tiny, tmp_path):
+def test_a_crash_fails_its_own_trial_alone(tiny, tmp_path):
     arguments = command(tiny, tmp_path, "--grid", "learning.scheme=rules:crash,rules:leaky,ota")
     ended = subprocess.run([*arguments, "--jobs=2"], cwd=tmp_path, capture_output=True, text=True)
     assert ended.returncode == 1
-    assert ended.stderr.startswith("airfl: 1 of 3 cells failed")
+    assert ended.stderr.startswith("airfl: 1 of 3 trials failed")
     rows = table(tmp_path / "out" / "results.csv")
     assert [row["status"] for row in rows] == ["failed", "done", "done"]
     assert "worker died (Killed" in rows[0]["message"]
@@ -89,7 +89,7 @@ def test_divergence_is_a_result_and_is_kept(tiny, tmp_path):
     assert run()[1] == files
 
 
-def test_code_edited_during_a_cell_leaves_no_result(tiny, tmp_path):
+def test_code_edited_during_a_trial_leaves_no_result(tiny, tmp_path):
     (row,) = sweep(tiny, tmp_path / "out", overrides={"learning.scheme": "rules:editing"}).rows
     assert row["status"] == "failed"
     assert "changed during the sweep" in row["message"]
@@ -117,7 +117,7 @@ def test_a_stopped_sweep_leaves_no_worker_and_goes_on_later(tiny, tmp_path):
     assert [line["round"] for line in table(tmp_path / "out" / "curves.csv")] == ["0", "1", "2"]
 
 
-def test_a_cell_may_start_the_processes_of_the_loopback_backend(tiny, tmp_path):
+def test_a_trial_may_start_the_processes_of_the_loopback_backend(tiny, tmp_path):
     grid = {"radio.backend": ["loopback", "fast"]}
     radio, fast = sweep(tiny, tmp_path / "out", grid, jobs=1).rows
     assert (radio["status"], radio["message"]) == ("done", "")

@@ -15,16 +15,16 @@ RELEASE = version("airfl")
 
 
 @dataclass(frozen=True)
-class Cell:
+class Trial:
     experiment: Experiment
     labels: Mapping[str, Any]
-    """What tells it from the other cells of its seed: the first columns of its row."""
+    """What tells it from the other trials of its seed: the first columns of its row."""
     inputs: Inputs
     key: str
     """A digest of all that decides the result, the data set's contents aside."""
 
     @classmethod
-    def of(cls, experiment: Experiment, labels: Mapping[str, Any]) -> "Cell":
+    def of(cls, experiment: Experiment, labels: Mapping[str, Any]) -> "Trial":
         experiment.check_radios()
         inputs = find_inputs(experiment)
         tables = experiment.model_dump(mode="json")
