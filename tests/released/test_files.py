@@ -105,7 +105,7 @@ def test_runs_are_reported(capsys):
 
 def test_a_sweep_runs_only_what_it_lacks(monkeypatch):
     """A result's key includes the release that made it."""
-    monkeypatch.setattr("airfl.studies.sweeping.trial.RELEASE", "0.1.0")
+    monkeypatch.setattr("airfl.studies.sweeping.digest.RELEASE", "0.1.0")
     kept, stored = contents(Path("sweep/cells")), read_rows("sweep/results.csv")
     grid = {"learning.scheme": ["ota", "airfl-mem", "fedavg"]}
     done = airfl.sweep("tiny.toml", "sweep", grid, {"radio.backend": "fast"}, jobs=1)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from airfl.experiment import build_experiment
 from airfl.run_folder.layout import CHECKPOINT, EXPERIMENT
+from airfl.studies.sweeping.digest import RELEASE
 from airfl.studies.sweeping.inputs import read
 from airfl.studies.sweeping.store import Store
-from airfl.studies.sweeping.trial import RELEASE, Trial
+from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome, Workers
 from airfl_core.files import atomic, write_text, writing
 

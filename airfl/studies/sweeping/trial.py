@@ -1,17 +1,14 @@
 """One run of a sweep, and the key under which its result is kept."""
 
-import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from airfl.experiment import Experiment
+from airfl.studies.sweeping.digest import digest
 from airfl.studies.sweeping.inputs import Inputs, find_inputs
-
-RELEASE = version("airfl")
 
 
 @dataclass(frozen=True)
@@ -27,15 +24,7 @@ class Trial:
     def of(cls, experiment: Experiment, labels: Mapping[str, Any]) -> "Trial":
         experiment.check_radios()
         inputs = find_inputs(experiment)
-        tables = experiment.model_dump(mode="json")
-        # Files count by what they hold, so that a study can be moved.
-        for name in ("learning.code_dir", *inputs.calibrations):
-            table, key = name.split(".")
-            del tables[table][key]
-        if experiment.learning.dataset == "mnist-sample":
-            del tables["learning"]["data_dir"]
-        facts = json.dumps([RELEASE, tables, inputs.digests], sort_keys=True)
-        return cls(experiment, labels, inputs, hashlib.sha256(facts.encode()).hexdigest()[:16])
+        return cls(experiment, labels, inputs, digest(experiment, inputs))
 
     def __str__(self) -> str:
         return describe({**self.labels, "seed": self.experiment.seed})

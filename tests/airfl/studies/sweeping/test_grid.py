@@ -3,7 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
-from airfl.studies.sweeping import sweep
+from airfl.studies.sweeping import digest, sweep
 from airfl.studies.sweeping.grid import expand, parse_grid, parse_seeds
 from airfl.studies.sweeping.local import _default_jobs
 from airfl.studies.sweeping.store import open_store
@@ -156,3 +156,9 @@ def test_a_folder_that_is_no_sweep_of_ours_is_left_alone(tiny, tmp_path, name, c
 def test_two_sweeps_cannot_share_a_folder(tiny, tmp_path):
     with open_store(tmp_path / "out"), pytest.raises(InputError, match="Another sweep"):
         sweep(tiny, tmp_path / "out")
+
+
+def test_a_newer_key_counts_only_off_its_default(tiny, monkeypatch):
+    before = key(tiny)
+    monkeypatch.setitem(digest._ALWAYS_COUNTED, "record", "captures")  # as if `score` were newer
+    assert before != key(tiny) != key(tiny.with_overrides({"record.score": False}))
