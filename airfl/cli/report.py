@@ -12,14 +12,21 @@ def report(
         typer.Argument(metavar="RUN...", help="Run folders, finished or not.", show_default=False),
     ],
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="A new file, or an earlier report of these runs.")
-    ] = Path("report.html"),
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A new file, or an earlier report of these runs. By default report.html, or "
+            "report-2.html and so on if that shows other runs.",
+        ),
+    ] = None,
 ) -> None:
     """Write one HTML page that shows a run, or compares several, and says what went wrong."""
-    from airfl.reporting.report import write_report
+    from airfl.reporting.report import default_path, write_report
     from airfl.run_folder.layout import Run
 
-    for subject in write_report([Run(folder) for folder in runs], out.expanduser()):
+    opened = [Run(folder) for folder in runs]
+    out = out or default_path(opened)
+    for subject in write_report(opened, out.expanduser()):
         for finding in subject.findings:
             print(f"{subject.name}: {finding.headline}. {finding.remedy.replace('`', '')}")
         if not subject.findings:

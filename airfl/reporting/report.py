@@ -32,7 +32,11 @@ def write_report(runs: Sequence[Run], out: Path) -> list[Subject]:
             "fewer; `airfl sweep` makes one table and one plot of many."
         )
     opening = _opening(list(by_folder))
-    _check_replaceable(out, opening)
+    if not _is_replaceable(out, opening):
+        raise InputError(
+            f"{out} exists, and is no report of just these runs, so airfl does not overwrite it. "
+            "Choose another --out."
+        )
     # A diverged run overflows, and the page shows that better than a warning would.
     with matplotlib.style.context(["default", STYLE]), np.errstate(all="ignore"):
         evidence = [Evidence(run) for run in by_folder.values()]
@@ -55,25 +59,29 @@ def write_report(runs: Sequence[Run], out: Path) -> list[Subject]:
     return subjects
 
 
+def default_path(runs: Sequence[Run]) -> Path:
+    """The first of report.html, report-2.html and so on that is new, or shows just these runs."""
+    opening = _opening(list({run.folder.resolve() for run in runs}))
+    path, number = Path("report.html"), 1
+    while not _is_replaceable(path, opening):
+        number += 1
+        path = Path(f"report-{number}.html")
+    return path
+
+
 def _opening(folders: Sequence[Path]) -> bytes:
     digest = hashlib.sha256(b"\0".join(sorted(map(os.fsencode, folders)))).hexdigest()[:16]
     return f"<!doctype html>\n<!-- airfl report {digest} -->\n".encode()
 
 
-def _check_replaceable(out: Path, opening: bytes) -> None:
+def _is_replaceable(out: Path, opening: bytes) -> bool:
     try:
-        if not out.exists():
-            return
-        if out.is_file():
-            with out.open("rb") as file:
-                if file.read(len(opening)) == opening:
-                    return
+        if not out.is_file():
+            return not out.exists()
+        with out.open("rb") as file:
+            return file.read(len(opening)) == opening
     except OSError as error:
         raise InputError(f"Cannot use {out}: {error.strerror}. Choose another --out.") from error
-    raise InputError(
-        f"{out} exists, and is no report of just these runs, so airfl does not overwrite it. "
-        "Choose another --out."
-    )
 
 
 def _short_names(folders: Sequence[Path]) -> list[str]:

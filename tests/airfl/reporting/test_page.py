@@ -1,6 +1,7 @@
 """The page: whole in itself, right for any run, and safe with any text."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,6 +99,17 @@ def test_only_a_report_of_the_same_runs_is_replaced(tmp_path, small, capsys):
         status, _, complaint = command(capsys, "report", small, "--out", target)
         assert status == 2 and "does not overwrite" in complaint
     assert out.read_bytes() == whole
+
+
+def test_each_run_gets_a_report_of_its_own(tmp_path, small, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    second = folder_of(tmp_path, {})
+    Path("report.html").write_text("The user's own")
+    for run, name in [(second, "report-2.html"), (small, "report-3.html")] * 2:
+        status, said, _ = command(capsys, "report", run)
+        assert (status, said.splitlines()[-1]) == (0, f"Wrote {name}")
+        assert f"<title>airfl: {run.name}</title>" in Path(name).read_text()
+    assert Path("report.html").read_text() == "The user's own"
 
 
 def test_bad_input_gets_a_message_and_no_page(small, tmp_path, capsys):
