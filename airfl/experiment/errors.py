@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from airfl.experiment.keys import Key
 
 _MOST_SHOWN = 10
+_LEAST_LIKENESS = 0.7
 _DECIMAL_COMMA = (
     "That comma is ambiguous: write a decimal with a point (0.1), a large number without commas "
     "(1000), and a list in brackets ([1, 2])."
@@ -68,13 +69,28 @@ def _unknown(name: str, keys: Mapping[str, Key]) -> str:
     if examples := [key for key in keys if key.startswith(f"{name}.")]:
         return f"{name} is a table. Set one of its keys, such as {examples[0]}."
     name = name[:100]
+    table, _, own = name.lower().rpartition(".")
 
     def likeness(key: str) -> float:
         """Mostly by the key's own name, since it may be right but in the wrong table."""
-        own = difflib.SequenceMatcher(None, name.lower().split(".")[-1], key.split(".")[-1])
-        return own.ratio() + difflib.SequenceMatcher(None, name.lower(), key).ratio() / 2
+        return _ratio(own, key.split(".")[-1]) + _ratio(name.lower(), key) / 2
 
-    return f"Unknown key {name}. Did you mean {max(keys, key=likeness)}?"
+    if alike := [key for key in keys if _resembles(own, key.split(".")[-1])]:
+        return f"Unknown key {name}. Did you mean {max(alike, key=likeness)}?"
+    tables = list(dict.fromkeys(key.partition(".")[0] for key in keys if "." in key))
+    for meant in difflib.get_close_matches(table, tables, 1):
+        fields = [key.partition(".")[2] for key in keys if key.startswith(f"{meant}.")]
+        return f"Unknown key {name}. The keys of [{meant}] are {', '.join(fields)}."
+    return f"Unknown key {name}. The tables are {', '.join(f'[{table}]' for table in tables)}."
+
+
+def _resembles(typed: str, field: str) -> bool:
+    """A slip of the fingers, or some of the field's words, as `snr` for `snr_db`."""
+    return _ratio(typed, field) >= _LEAST_LIKENESS or f"_{typed}_" in f"_{field}_"
+
+
+def _ratio(first: str, second: str) -> float:
+    return difflib.SequenceMatcher(None, first, second).ratio()
 
 
 def _wrong(name: str, value: Any, remedy: str) -> str:
