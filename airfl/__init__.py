@@ -1,11 +1,14 @@
 """A GNU Radio and SDR testbed for over-the-air federated learning.
 
 The names in ``__all__`` are the public API. Each is imported at first use, so that the command
-line starts at once.
+line starts at once. Start reading at `operations.runner`, which trains an `experiment` into a
+`run_folder`; `cli` has a module for each command.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
+
+from airfl_core.namesakes import give_way
 
 if TYPE_CHECKING:
     from airfl.experiment import Experiment
@@ -49,6 +52,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'airfl' has no attribute {name!r}")
+    give_way()  # a script may have changed its path since it imported us
     return getattr(importlib.import_module(_HOMES[name]), name)
 
 

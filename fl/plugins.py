@@ -1,6 +1,5 @@
 """Users' own functions, named ``module:function``: find them, and report what they get wrong."""
 
-import importlib
 import inspect
 import sys
 import traceback
@@ -11,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from airfl_core import namesakes
 from airfl_core.arrays import Array
 from airfl_core.errors import AirflError, InputError, RunError
-
-_folder_of: dict[str, Path] = {}
-"""The `code_dir` under which each plug-in module was first imported."""
 
 
 def load_function(spec: str, code_dir: Path) -> Callable[..., Any]:
@@ -23,7 +20,7 @@ def load_function(spec: str, code_dir: Path) -> Callable[..., Any]:
     folder = code_dir.expanduser().resolve()
     with blame(f"Importing {module_name}", InputError):
         try:
-            module = _import(module_name, folder)
+            module = namesakes.import_plugin(module_name, folder)
         except ModuleNotFoundError as error:
             if not f"{module_name}.".startswith(f"{error.name}."):
                 raise
@@ -36,29 +33,13 @@ def load_function(spec: str, code_dir: Path) -> Callable[..., Any]:
         own = [
             key
             for key, value in vars(module).items()
-            if callable(value) and getattr(value, "__module__", None) == module_name
+            if callable(value) and getattr(value, "__module__", None) == module.__name__
         ]
         raise InputError(
             f"Cannot load {spec}: {getattr(module, '__file__', None) or module_name} has no "
             f"function {name}. Name one that it has: {', '.join(own[:10]) or 'there are none'}."
         )
     return function
-
-
-def _import(module_name: str, folder: Path) -> Any:
-    top = module_name.partition(".")[0]
-    if _folder_of.get(top, folder) != folder:  # a namesake, from another experiment's folder
-        del _folder_of[top]
-        for name in [name for name in sys.modules if name.partition(".")[0] == top]:
-            del sys.modules[name]
-    if top not in sys.modules and ((folder / f"{top}.py").exists() or (folder / top).is_dir()):
-        _folder_of[top] = folder
-    importlib.invalidate_caches()
-    sys.path.insert(0, str(folder))
-    try:
-        return importlib.import_module(module_name)
-    finally:
-        sys.path.remove(str(folder))
 
 
 def call_with_what_it_needs(function: Callable[..., Any], *offered: object) -> Any:
@@ -84,7 +65,8 @@ def blame(
     except AirflError:
         raise
     except (Exception, SystemExit) as error:
-        libraries = (sys.prefix, sys.base_prefix, str(Path(__file__).parent) + "/", "<")
+        ours = (f"{Path(__file__).parent}/", namesakes.__file__)
+        libraries = (sys.prefix, sys.base_prefix, "<", *ours)
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if not frame.filename.startswith(libraries)]
         where = f" at {own[-1].filename}, line {own[-1].lineno}" if own else ""

@@ -1,6 +1,5 @@
 """What the processes beside the server do: be the air, or be a device."""
 
-import importlib
 import threading
 from collections.abc import Callable
 from contextlib import closing
@@ -49,7 +48,7 @@ def be_device(setup: Setup, number: int, task: "Task | None", state: Path, entri
 
 
 def preload() -> None:
-    importlib.import_module("devices.learner")
+    import devices.learner  # noqa: F401
 
 
 def load_task(learning: LearningSettings, seed: int) -> "Task":

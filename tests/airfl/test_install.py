@@ -1,10 +1,13 @@
 """The package as others get it."""
 
+import os
 import shutil
 import site
 import subprocess
 import sys
 import sysconfig
+
+import pytest
 
 import airfl
 from tests.airfl.front_door import ROOT
@@ -21,13 +24,35 @@ SOURCES = (
 )
 
 
-def test_a_wheel_built_from_a_git_url_runs_the_demo_outside_the_checkout(tmp_path):
-    def call(*arguments, cwd=tmp_path):
-        result = subprocess.run(arguments, cwd=cwd, capture_output=True, text=True)
-        assert result.returncode == 0, result.stdout + result.stderr
-        return result.stdout
+SCRIPT = """
+import fl
+import airfl
+import devices.mine, edge_server, flowgraphs.mine
+from calibration.file import load_calibration
 
-    repository, venv = tmp_path / "repository", tmp_path / "venv"
+if __name__ != "__main__":
+    raise SystemExit("airfl imported the script")
+run = airfl.run("tiny.toml", "out")
+assert fl.OWNER == devices.mine.OWNER == edge_server.OWNER == flowgraphs.mine.OWNER == "user"
+try:
+    load_calibration("absent")
+except airfl.InputError:
+    print("done")
+"""
+
+
+def call(*arguments, cwd):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    result = subprocess.run(arguments, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.fixture(scope="module")
+def venv(tmp_path_factory):
+    """With a wheel that was built from a git URL."""
+    folder = tmp_path_factory.mktemp("install")
+    repository, venv = folder / "repository", folder / "venv"
     for name in SOURCES:
         shutil.copytree(ROOT / name, repository / name, ignore=shutil.ignore_patterns("*.pyc"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
@@ -38,18 +63,54 @@ def test_a_wheel_built_from_a_git_url_runs_the_demo_outside_the_checkout(tmp_pat
     call("git", *author, "commit", "--no-gpg-sign", "--message", "Copy", cwd=repository)
 
     pip, offline = [sys.executable, "-m", "pip"], ["--no-deps", "--no-index", "--no-cache-dir"]
-    call(*pip, "wheel", *offline, "--no-build-isolation", f"git+{repository.as_uri()}")
+    call(*pip, "wheel", *offline, "--no-build-isolation", f"git+{repository.as_uri()}", cwd=folder)
     shutil.rmtree(repository)
-    call(sys.executable, "-m", "venv", "--without-pip", venv)
+    call(sys.executable, "-m", "venv", "--without-pip", venv, cwd=folder)
     python = venv / "bin" / "python"
-    call(*pip, "--python", python, "install", *offline, *tmp_path.glob("*.whl"))
+    call(*pip, "--python", python, "install", *offline, *folder.glob("*.whl"), cwd=folder)
     # The dependencies are borrowed. Their .pth files are not read, so the checkout stays unseen.
     packages = venv / sysconfig.get_path("purelib", "venv", {"base": str(venv)})
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    return venv
 
+
+@pytest.fixture
+def study(tmp_path):
+    """A user's folder, with a namesake of each of our packages, and plug-ins in two of them."""
+    released = ROOT / "tests" / "released" / "0.1"
+    for name in ("fl", "edge_server", "devices/__init__", "devices/mine", "flowgraphs/mine"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / f"{name}.py").write_text(f'{(released / "tiny.py").read_text()}OWNER = "user"')
+    (tmp_path / "calibration.py").write_text(SCRIPT)
+    experiment = (released / "tiny.toml").read_text().replace("tiny:model", "devices.mine:model")
+    (tmp_path / "tiny.toml").write_text(experiment.replace("tiny:data", "fl:data"))
+    return tmp_path
+
+
+def assert_learnt_as_under_other_names(folder):
+    expected = airfl.Run(ROOT / "tests" / "released" / "0.1" / "finished" / "loopback").summary
+    assert airfl.Run(folder).summary["train_loss"] == pytest.approx(expected["train_loss"], 0.02)
+
+
+def test_the_demo_runs_outside_the_checkout(venv, tmp_path):
     where = "; ".join(f"import {name}; print({name}.__file__)" for name in SOURCES)
-    assert all(line.startswith(str(venv)) for line in call(python, "-c", where).splitlines())
-    call(venv / "bin" / "airfl", "run", "demo", "--set", "learning.rounds=3")
+    files = call(venv / "bin" / "python", "-c", where, cwd=tmp_path).splitlines()
+    assert all(file.startswith(str(venv)) for file in files)
+    call(venv / "bin" / "airfl", "run", "demo", "--set", "learning.rounds=3", cwd=tmp_path)
     run = airfl.Run(tmp_path / "runs" / "demo-1")
     assert run.summary["backend"] == "loopback"
     assert run.summary["train_loss"] < run.rounds["train_loss"][0]
+
+
+def test_a_script_keeps_its_own_files_that_have_our_names(venv, study):
+    assert call(venv / "bin" / "python", "calibration.py", cwd=study) == "done\n"
+    assert_learnt_as_under_other_names(study / "out")
+
+
+def test_workers_and_devices_find_the_same_plug_ins(venv, study):
+    (study / "fl.py").rename(study / "statistics.py")
+    (study / "queue.py").write_text("raise SystemExit('A library imported this file')")
+    line = "sweep tiny.toml --out out --set learning.dataset=statistics:data"
+    call(venv / "bin" / "python", "-m", "airfl", *line.split(), cwd=study)
+    (trial,) = study.glob("out/cells/*")
+    assert_learnt_as_under_other_names(trial)

@@ -1,3 +1,5 @@
+import importlib
+
 import pytest
 
 from airfl_core.errors import InputError, RunError
@@ -39,6 +41,25 @@ def test_namesakes_in_two_folders_are_kept_apart(tmp_path):
         (tmp_path / answer).mkdir()
         spec = plugin(tmp_path / answer, f"def f(): return {answer!r}")
         assert load_function(spec, tmp_path / answer)() == answer
+
+
+@pytest.mark.parametrize("name", ["devices", "fl", "calibration", "json", "colorsys", "msgpack"])
+def test_a_plug_in_may_have_a_name_that_is_taken(tmp_path, name):
+    source = "import json\nfrom fl.memory import no_memory\ndef f(): return json.dumps(7)"
+    assert load_function(plugin(tmp_path, source, name), tmp_path)() == "7"
+    assert not importlib.import_module(name).__file__.startswith(str(tmp_path))
+
+
+@pytest.mark.parametrize("name", ["devices", "calibration.file", "code.net", "msgpack", "helper"])
+def test_a_plug_in_imports_its_own_neighbour(tmp_path, name):
+    for answer in ("one", "two"):
+        folder = tmp_path / answer
+        neighbour = folder / f"{name.replace('.', '/')}.py"
+        neighbour.parent.mkdir(parents=True)
+        neighbour.with_name("__init__.py").touch()
+        neighbour.write_text(f"ANSWER = {answer!r}")
+        spec = plugin(folder, f"import {name}\ndef f(): return {name}.ANSWER")
+        assert load_function(spec, folder)() == answer
 
 
 @pytest.mark.parametrize("role", ["scheme", "policy"])
