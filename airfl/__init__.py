@@ -5,7 +5,6 @@ line starts at once. Start reading at `operations.runner`, which trains an `expe
 `run_folder`; `cli` has a module for each command.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
 from airfl_core.namesakes import give_way
@@ -53,7 +52,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'airfl' has no attribute {name!r}")
     give_way()  # a script may have changed its path since it imported us
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    # As an import statement does, which `airfl_core.namesakes` can lead to our own package.
+    return getattr(__import__(_HOMES[name], globals(), fromlist=[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,7 @@
-"""The command line. Each command is a module here, which imports its heavy parts when called."""
+"""The command line. Each command is a module here, which imports its heavy parts when called.
+
+Start with `run`. `options` holds the arguments that commands share.
+"""
 
 import importlib
 import signal

@@ -1,1 +1,5 @@
-"""What the terminal shows: a run's `progress`, and the tables of devices and of a calibration."""
+"""What the terminal shows.
+
+Start with `progress`, a run's bar and notices. `device_table` stands above that bar, and
+`calibration_table` is what `airfl calibrate` prints.
+"""

@@ -1,1 +1,4 @@
-"""The bench procedures. Each takes a `Probe`, and works from received samples alone."""
+"""The bench procedures. Each takes a `Probe`, and works from received samples alone.
+
+Start with `probe`, then `noise`, the shortest.
+"""

@@ -1,1 +1,5 @@
-"""The emulated air. No code outside this package knows the true channel."""
+"""The emulated air. No code outside this package knows the true channel.
+
+Start with `scene`, which draws each device's link, then `air`, the flowgraph that applies it.
+`loopback_server` offers the air to loopback radios, and `bench` to Pluto's own driver.
+"""

@@ -1,4 +1,7 @@
-"""The paper's figures and claims, from one sweep."""
+"""The paper's figures and claims, from one sweep.
+
+Start with `study`. `plan` lists the trials, `figures` draws them, and `claims` judges them.
+"""
 
 from airfl.studies.reproduction.claims import Claim
 from airfl.studies.reproduction.study import reproduce
