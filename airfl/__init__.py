@@ -18,13 +18,19 @@ if TYPE_CHECKING:
     from airfl.run_folder.layout import Run
     from airfl.studies.sweeping import sweep
     from airfl_core.errors import AirflError, InputError, RunError
+    from fl.schemes.interface import DeviceRound, Scheme, ServerRound
+    from fl.selection import Candidates
 
 __all__ = [
     "AirflError",
+    "Candidates",
+    "DeviceRound",
     "Experiment",
     "InputError",
     "Run",
     "RunError",
+    "Scheme",
+    "ServerRound",
     "aggregate",
     "calibrate",
     "load_experiment",
@@ -35,10 +41,14 @@ __all__ = [
 
 _HOMES = {
     "AirflError": "airfl_core.errors",
+    "Candidates": "fl.selection",
+    "DeviceRound": "fl.schemes.interface",
     "Experiment": "airfl.experiment",
     "InputError": "airfl_core.errors",
     "Run": "airfl.run_folder.layout",
     "RunError": "airfl_core.errors",
+    "Scheme": "fl.schemes.interface",
+    "ServerRound": "fl.schemes.interface",
     "aggregate": "airfl.operations.aggregation",
     "calibrate": "airfl.operations.calibrating",
     "load_experiment": "airfl.experiment.file",

@@ -68,12 +68,18 @@ class Train(Order):
     run: _Token
     memory_round: Count
     """The last round that was committed with this device in it. This is the commit."""
+    shared: RealArray | None = None
+    """The indices of the entries to send, if the server chose them for all devices."""
+    polled: bool = False
+    """Asks for the update's norm."""
 
 
 class Trained(Reply):
     buffers: RealArray
     update: RealArray
-    """x under FedAvg, whose uplink is this link. Otherwise it is empty."""
+    """x under a scheme with no channel, whose uplink is this link. Otherwise it is empty."""
+    norm: _Level = 0
+    """|difference + memory|, if the device was polled."""
 
 
 class Load(Order):

@@ -9,6 +9,7 @@ import numpy as np
 from airfl_link import messages as say
 from airfl_link.setup import Setup
 from devices.modem import Modem
+from fl.fleet import Deliver
 from flowgraphs.radios.backends import open_transmitter
 from flowgraphs.radios.faded import FadedTransmitter
 
@@ -30,10 +31,10 @@ class Device:
         match order:
             case say.Train() if learner:
                 x = learner.train(order)
-                if modem is None:  # FedAvg
-                    return say.Trained(buffers=learner.buffers, update=x)
-                modem.load(x, order.round)
-                return say.Trained(buffers=learner.buffers, update=x[:0])
+                if modem:
+                    modem.load(x, order.round)
+                norm = learner.update_norm() if order.polled else 0
+                return say.Trained(buffers=learner.buffers, update=x[:0] if modem else x, norm=norm)
             case say.Sound() if modem:
                 modem.send_pilots(order)
                 return say.Done()
@@ -41,9 +42,9 @@ class Device:
                 return modem.offer(order)
             case say.Transmit() if modem:
                 return modem.transmit(order)
-            case say.Remember() if learner and modem:
-                norm = learner.remember(partial(modem.deliver, order.gains))
-                return say.Remembered(memory_norm=norm)
+            case say.Remember() if learner:
+                deliver: Deliver = partial(modem.deliver, order.gains) if modem else np.array
+                return say.Remembered(memory_norm=learner.remember(deliver))
 
             # Outside the algorithm: alignment, scoring, and a sum with no learning.
             case say.Range() if modem:
@@ -59,7 +60,7 @@ class Device:
         """Each session of the server starts with a fresh radio."""
         setup, radio = self.setup, self.setup.radio
         self.close()
-        if self._learner and setup.learning.scheme == "fedavg":
+        if self._learner and not self._learner.uses_channel:
             return
         uri = radio.device_uris[self.number] if radio.is_real else welcome.uri
         transmitter = open_transmitter(

@@ -1,5 +1,6 @@
-"""A device's learning, with a memory that changes only when the server has committed a round."""
+"""A device's learning, with a state that changes only when the server has committed a round."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from fl.task import Task
 class Learner:
     def __init__(self, task: Task, device: int, folder: Path, durable: bool) -> None:
         self._client = Client(task, device)
-        self._remembers = task.learning.scheme not in ("fedavg", "ota")
+        self._plan, self._encoder = task.plan, self._client.encoder
         self._folder, self._durable = folder, durable
         self._run, self._round, self._committed = "", 0, 0
         self._pending: tuple[int, Reals] | None = None
@@ -24,31 +25,39 @@ class Learner:
     def buffers(self) -> Reals:
         return self._client.buffers
 
+    @property
+    def uses_channel(self) -> bool:
+        return self._plan.uses_channel
+
     def train(self, order: say.Train) -> Reals:
-        """x = (difference + memory) / rate."""
-        if self._remembers:
+        """The values to send. In the paper, x = (difference + memory) / rate."""
+        if self._plan.remembers:
             self._commit(order.run, order.memory_round)
         self._round = order.round
-        return self._client.train(order.round, ModelState(order.weights, order.buffers))
+        shared = None if order.shared is None else order.shared.astype(np.intp)
+        return self._client.train(order.round, ModelState(order.weights, order.buffers), shared)
+
+    def update_norm(self) -> float:
+        """|difference + memory| in the last `train`."""
+        return min(self._encoder.update_norm(), sys.float_info.max)
 
     def remember(self, deliver: Deliver) -> float:
-        """Store the next memory, without adopting it, and return its norm."""
-        if not self._remembers:
+        """Store the next state, without adopting it, and return the norm of its memory."""
+        if not self._plan.remembers:
             return 0.0
-        memory = self._client.next_memory(deliver)
-        self._store.save(self._round, memory, self._committed)
-        self._pending = self._round, memory
-        with np.errstate(over="ignore"):
-            return float(np.nan_to_num(np.linalg.norm(memory)))
+        state = self._encoder.next_state(deliver)
+        self._store.save(self._round, state, self._committed)
+        self._pending = self._round, state
+        return self._encoder.memory_norm(state)
 
     def _commit(self, run: str, round_number: int) -> None:
-        client, pending, self._pending = self._client, self._pending, None
+        encoder, pending, self._pending = self._encoder, self._pending, None
         if run != self._run:
-            entries = len(client.memory)
-            self._store = MemoryStore(self._folder, run, client.device, entries, self._durable)
-            client.memory = self._store.load(round_number)
+            initial, device = self._plan.device_state.initial, self._client.device
+            self._store = MemoryStore(self._folder, run, device, initial, self._durable)
+            encoder.state = self._store.load(round_number)
         elif pending and pending[0] == round_number:
-            client.memory = pending[1]
+            encoder.state = pending[1]
         elif round_number != self._committed:
-            client.memory = self._store.load(round_number)
+            encoder.state = self._store.load(round_number)
         self._run, self._committed = run, round_number

@@ -1,4 +1,7 @@
-"""A device's memory on its own disk, so that the device can die and rejoin with it."""
+"""A device's memory on its own disk, so that the device can die and rejoin with it.
+
+It is the whole of the scheme's state, as one vector.
+"""
 
 import os
 import struct
@@ -24,9 +27,9 @@ class MemoryStore:
     write can go in place, which costs far less than a new file, and a torn one harms nothing.
     """
 
-    def __init__(self, folder: Path, run: str, device: int, entries: int, durable: bool) -> None:
+    def __init__(self, folder: Path, run: str, device: int, initial: Reals, durable: bool) -> None:
         self._paths = [folder / run / f"device-{device}.{slot}" for slot in range(_SLOTS)]
-        self._entries, self._durable = entries, durable
+        self._initial, self._entries, self._durable = initial, len(initial), durable
         with writing(folder / run):
             (folder / run).mkdir(parents=True, exist_ok=True)
         self._rounds = [self._read(path)[0] for path in self._paths]
@@ -34,14 +37,14 @@ class MemoryStore:
     def load(self, round_number: int) -> Reals:
         """The memory that follows this round."""
         if round_number == 0:
-            return np.zeros(self._entries, np.float32)
+            return self._initial
         for found, memory in map(self._read, self._paths):
             if found == round_number:
                 return memory
         raise InputError(
             f"The memory of round {round_number} is missing from {self._paths[0].with_suffix('.*')}"
-            ", or is cut off or damaged. Put the files back (a device: give the --state folder "
-            "that it had before), or start a new run."
+            ", or is cut off, damaged or another scheme's. Put the files back (a device: give the "
+            "--state folder that it had before), or start a new run."
         )
 
     def save(self, round_number: int, memory: Reals, committed: int) -> None:

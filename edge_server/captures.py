@@ -1,18 +1,31 @@
-"""Keeps the received samples of the rounds in ``record.captures``."""
+"""Keeps the received samples of the rounds in ``record.captures``, and decodes them again."""
 
 from pathlib import Path
 
-from airfl_core.files import writing
+from airfl_core.arrays import Reals
+from airfl_core.errors import InputError
+from airfl_core.files import load_archive, save_archive, writing
 from airfl_link.setup import Setup
 from airfl_link.sounder import Capture
 from edge_server.uplink import Sum
-from flowgraphs.recording import Header, Stretch, write_recording
+from fl.schemes.decoder import Decoder
+from fl.schemes.interface import Scheme
+from fl.schemes.plan import Plan
+from fl.schemes.registry import load_scheme
+from fl.settings import is_plugin
+from flowgraphs.recording import Decoding, Header, Replay, Stretch, state_path, write_recording
 
 CAPTURES = "captures"
+_STATE_VERSION = 1
 
 
-def record_round(folder: Path, setup: Setup, result: Sum) -> None:
-    """A round that is done again replaces its own recording. Rejected attempts are not kept."""
+def record_round(
+    folder: Path, setup: Setup, result: Sum, decoder: Decoder, estimate: Reals
+) -> None:
+    """Record a sum that `decoder` has turned into `estimate`, before the round is committed.
+
+    A round that is done again replaces its own recording. Rejected attempts are not kept.
+    """
     if result.round not in setup.record.captures:
         return
     layout, radio = result.layout, setup.radio
@@ -27,13 +40,56 @@ def record_round(folder: Path, setup: Setup, result: Sum) -> None:
         check_symbols=layout.check_symbols,
         sounding_symbols=len(result.frames[0].sounding.cells),
         sqrt_rho=tuple(frame.sqrt_rho for frame in result.frames),
+        decoding=_decoding(setup, result.round, decoder.plan, estimate),
         **Header.witness(result.estimate),
     )
     frames = [(_stretch(frame.sounding), _stretch(frame.burst)) for frame in result.frames]
     hardware = f"{radio.backend} ({'real' if radio.is_real else 'emulated'}), {radio.clock} clock"
     with writing(folder / CAPTURES):
         (folder / CAPTURES).mkdir(exist_ok=True)
-    write_recording(folder / CAPTURES / f"round-{result.round}", header, frames, hardware)
+    stem = folder / CAPTURES / f"round-{result.round}"
+    if header.decoding and (state := decoder.snapshot()):
+        save_archive(state_path(stem), {"format_version": _STATE_VERSION}, state)
+    write_recording(stem, header, frames, hardware)
+
+
+def decode_again(recording: Path, received: Replay, code_dir: Path | None) -> Replay | None:
+    """The scheme's estimate from a replayed sum, or None if that needs a user's code.
+
+    A recording never runs code by itself: only a `code_dir` allows it.
+    """
+    header, decoding = received.header, received.header.decoding
+    if decoding is None:
+        return received
+    name = decoding.scheme or ""
+    if is_plugin(name) and code_dir is None:
+        return None
+    scheme = load_scheme(name, code_dir or Path()) if name else Scheme
+    plan = Plan(name, scheme, header.seed, decoding.entries, decoding.shared_top_k, shared=True)
+    if plan.carried != header.entries:
+        raise InputError(
+            f"The recording holds {header.entries:,} values, where its scheme would send "
+            f"{plan.carried:,}. Give --code-dir the code that the run had."
+        )
+    decoder = Decoder(plan)
+    if decoder.snapshot():
+        remedy = "It holds the server's state: copy it with the recording."
+        decoder.restore(load_archive(state_path(recording), _STATE_VERSION, remedy)[1])
+    decoder.begin(header.round, decoding.rate)
+    return Replay(header, decoder.decode(received.estimate, len(header.devices)), decoding)
+
+
+def _decoding(setup: Setup, round_number: int, plan: Plan, estimate: Reals) -> Decoding | None:
+    decodes = plan.scheme.decode is not Scheme.decode
+    if not (decodes or plan.shares_choice):
+        return None
+    return Decoding(
+        scheme=plan.name if decodes else None,
+        entries=plan.entries,
+        rate=setup.learning.rate(round_number),
+        shared_top_k=setup.learning.top_k if plan.shares_choice else 1,
+        **Header.witness(estimate),
+    )
 
 
 def _stretch(capture: Capture) -> Stretch:

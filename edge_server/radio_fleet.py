@@ -3,12 +3,12 @@
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
-from airfl_core.arrays import Array
+from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError, RunError
 from airfl_core.units import to_db
 from airfl_link import messages as say
@@ -16,12 +16,17 @@ from airfl_link.rejection import Rejected
 from airfl_link.setup import Setup
 from edge_server import scoring
 from edge_server.roster import DeviceLost, Roster
+from edge_server.scouting import sound_all
 from edge_server.uplink import Sum, Uplink
 from fl.fleet import ModelState, Observations, Received
+from fl.schemes.decoder import Decoder
+from fl.schemes.plan import Plan
+
+T = TypeVar("T")
 
 
 class RadioFleet:
-    """A `fl.fleet.Fleet`. FedAvg has no `uplink`: its updates come over the control link.
+    """A `fl.fleet.Fleet`. A scheme with no channel has no `uplink`, and uses the control link.
 
     A commit has two phases. Before `sum` returns, every device has stored its next memory. `commit`
     then only notes the round, and each device learns of it with its next order to train. So a
@@ -33,11 +38,13 @@ class RadioFleet:
     def __init__(
         self,
         setup: Setup,
+        plan: Plan,
         roster: Roster,
         uplink: Uplink | None,
-        record: Callable[[Sum], None] = lambda result: None,
+        record: Callable[[Sum, Decoder, Reals], None] = lambda *round_: None,
     ) -> None:
         self._setup, self._roster, self._uplink, self._record = setup, roster, uplink, record
+        self._plan, self._decoder = plan, Decoder(plan)
         self._run = secrets.token_hex(8)
         self._memory_rounds = np.zeros(setup.learning.devices, np.int64)
         self._round = 0
@@ -45,12 +52,34 @@ class RadioFleet:
         self._chosen: list[int] = []
         self._left_out: set[int] = set()
         self._trained: dict[int, say.Trained] = {}
+        self._shared: Array | None = None
+        self._is_polled = False
+        self._sounding_costs: dict[str, float] = {}
         self._seen = Observations()
 
+    def sound(self, round_number: int) -> Reals:
+        if self._uplink is None:
+            return np.ones(self._setup.learning.devices)
+        self._begin(round_number)
+        sound = partial(sound_all, self._uplink, round_number)
+        snr, self._sounding_costs = self._with_those_present(sound)
+        return snr
+
+    def poll(self, round_number: int, model: ModelState) -> Reals:
+        self._begin(round_number)
+        norms = np.full(self._setup.learning.devices, np.nan)
+        self._model, self._chosen, self._is_polled = model, list(range(len(norms))), True
+        self._with_those_present(self._train)
+        norms[list(self._trained)] = [reply.norm for reply in self._trained.values()]
+        return norms
+
     def train(self, round_number: int, model: ModelState, chosen: Sequence[int]) -> None:
-        self._round, self._model, self._chosen = round_number, model, list(chosen)
-        self._left_out, self._seen = set(), Observations()
-        self._train_those_present()
+        self._begin(round_number)
+        self._model, self._chosen = model, list(chosen)
+        if self._is_polled:
+            self._trained = {k: reply for k, reply in self._trained.items() if k in chosen}
+        else:
+            self._with_those_present(self._train)
 
     def sum(self) -> Received:
         if not self._trained:
@@ -60,13 +89,16 @@ class RadioFleet:
             total = self._sum()
         except (DeviceLost, Rejected) as error:
             self._go_on_without(error)
-            self._train_those_present()
+            self._with_those_present(self._train)
             return self.sum()
         buffers = np.mean([reply.buffers for reply in self._trained.values()], axis=0, dtype=float)
         return Received(total, buffers.astype(np.float32), len(self._trained))
 
     def commit(self) -> Observations:
         self._memory_rounds[list(self._trained)] = self._round
+        self._decoder.commit()
+        for column, cost in self._sounding_costs.items():
+            self._seen.scalars[column] = self._seen.scalars.get(column, 0) + cost
         absent = np.zeros(len(self._memory_rounds), bool)
         absent[[device for device in self._chosen if device not in self._trained]] = True
         self._seen.arrays["absent"], self._seen.scalars["devices"] = absent, len(self._trained)
@@ -78,7 +110,7 @@ class RadioFleet:
             "run": np.frombuffer(bytes.fromhex(self._run), np.uint8),
             "memory_rounds": self._memory_rounds.copy(),
         }
-        return state | (self._uplink.snapshot() if self._uplink else {})
+        return state | self._decoder.snapshot() | (self._uplink.snapshot() if self._uplink else {})
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
         if np.shape(snapshot.get("memory_rounds", ())) != self._memory_rounds.shape:
@@ -88,6 +120,7 @@ class RadioFleet:
             )
         self._run = snapshot["run"].tobytes().hex()
         self._memory_rounds = snapshot["memory_rounds"].copy()
+        self._decoder.restore(snapshot)
         if self._uplink:
             self._uplink.restore(snapshot)
 
@@ -103,12 +136,21 @@ class RadioFleet:
         lists = {k: [None if np.isnan(x) else float(x) for x in v] for k, v in arrays.items()}
         return lists | {"noise_db": float(to_db(survey.noise))}
 
-    def _train_those_present(self) -> None:
+    def _begin(self, round_number: int) -> None:
+        """Open a round, unless its selection has."""
+        if round_number == self._round:
+            return
+        self._round, self._is_polled = round_number, False
+        self._left_out, self._sounding_costs, self._seen = set(), {}, Observations()
+        shared = self._decoder.begin(round_number, self._setup.learning.rate(round_number))
+        self._shared = None if shared is None else shared.astype(float)  # the wire has no integers
+
+    def _with_those_present(self, step: Callable[[list[int]], T]) -> T:
         while True:
             present = self._roster.register()
             reliable = [device for device in present if device not in self._left_out]
             try:
-                return self._train(reliable if len(reliable) >= self._roster.quorum else present)
+                return step(reliable if len(reliable) >= self._roster.quorum else present)
             except (DeviceLost, Rejected) as error:
                 self._go_on_without(error)
 
@@ -135,13 +177,15 @@ class RadioFleet:
                 buffers=buffers,
                 run=self._run,
                 memory_round=self._memory_rounds[device],
+                shared=self._shared,
+                polled=self._is_polled,
             )
             for device in self._chosen
             if device in present
         }
 
         def fits(reply: say.Trained) -> bool:
-            shape = (0,) if self._uplink else weights.shape
+            shape = (0,) if self._uplink else (self._plan.carried,)
             return reply.buffers.shape == buffers.shape and reply.update.shape == shape
 
         self._trained = self._roster.ask(orders, say.Trained, fits)
@@ -151,23 +195,30 @@ class RadioFleet:
         uplink, devices = self._uplink, list(self._trained)
         if uplink is None:
             with np.errstate(over="ignore", invalid="ignore"):
-                return reduce(np.add, (reply.update for reply in self._trained.values()))
+                total = reduce(np.add, (reply.update for reply in self._trained.values()))
+            if self._plan.remembers:
+                norms = self._remember(dict.fromkeys(devices))
+                self._seen.scalars["memory_norm"] = float(norms.mean())
+            return self._decoder.decode(total, len(devices))
         uplink.seconds.clear()
         result = uplink.sum(self._round, devices)
         with uplink.timing("commit_s"):
-            norms = self._remember(result)
+            estimate = self._decoder.decode(result.estimate, len(devices))
+            norms = self._remember(self._feedback(result))
             seen = scoring.observe(uplink, result)
-            self._record(result)
+            self._record(result, self._decoder, estimate)
         self._seen.scalars |= seen.scalars | uplink.seconds | {"memory_norm": float(norms.mean())}
         self._seen.arrays |= seen.arrays | {"memory_norm": scoring.spread(norms, devices, uplink)}
-        return result.estimate
+        return estimate
 
-    def _remember(self, result: Sum) -> Array:
+    def _feedback(self, result: Sum) -> Mapping[int, Array | None]:
+        """Each device's measured gains, if delivery feedback is on."""
+        if not self._setup.learning.delivery_feedback:
+            return dict.fromkeys(result.devices)
         gains = np.stack([frame.delivery.segment_gains for frame in result.frames], axis=1)
-        feedback = self._setup.learning.delivery_feedback
-        orders = {
-            device: say.Remember(gains=row if feedback else None)
-            for device, row in zip(result.devices, gains.astype(np.complex64), strict=True)
-        }
+        return dict(zip(result.devices, gains.astype(np.complex64), strict=True))
+
+    def _remember(self, gains: Mapping[int, Array | None]) -> Array:
+        orders = {device: say.Remember(gains=row) for device, row in gains.items()}
         replies = self._roster.ask(orders, say.Remembered)
         return np.array([reply.memory_norm for reply in replies.values()])

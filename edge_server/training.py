@@ -1,5 +1,6 @@
 """The server's side of the paper's Algorithm 1, the same for every backend."""
 
+import logging
 import time
 from collections.abc import Iterator
 
@@ -7,20 +8,27 @@ from fl.fleet import Fleet, Observations
 from fl.global_model import GlobalModel
 from fl.task import Task
 
+_log = logging.getLogger("airfl")
+
 
 def train(
     task: Task, model: GlobalModel, fleet: Fleet, rounds_done: int = 0
 ) -> Iterator[tuple[int, Observations]]:
-    """Run the rounds that remain. At each yield, the model and every memory belong together."""
-    learning = task.learning
+    """Run the rounds that remain. At each yield, the model and every state belong together."""
+    learning, warnings = task.learning, task.warnings()
+    for warning in warnings:
+        _log.warning("%s", warning)
     for number in range(rounds_done + 1, learning.rounds + 1):
         started = time.perf_counter()
 
-        fleet.train(number, model.state, learning.participants(task.seed, number))
+        chosen = task.choose(number, model.state, fleet)
+        fleet.train(number, model.state, chosen)
         received = fleet.sum()
         model.update(received, learning.rate(number))
         observed = fleet.commit()
 
+        if number == 1:
+            observed.events += warnings
         observed.scalars.setdefault("devices", received.devices)
         observed.scalars["round_s"] = time.perf_counter() - started
         if number % learning.eval_every == 0 or number == learning.rounds:

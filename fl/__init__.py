@@ -1,1 +1,5 @@
-"""Federated learning without a radio: models, data, memory rules, power control, theory."""
+"""Federated learning without a radio: models, data, schemes, power control, theory.
+
+Start at `client`, which trains, and `schemes`, which decide what is sent. `fleet` is what a round
+asks of any backend, and `fast` is the backend that replaces the radios with an equation.
+"""

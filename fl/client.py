@@ -1,15 +1,16 @@
-"""One device's learning: local SGD, and the memory of what has not arrived."""
+"""One device's learning: local SGD, whose difference its scheme encodes."""
 
 import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
-from airfl_core.arrays import Reals
+from airfl_core.arrays import Array, Reals
 from airfl_core.seeds import generator
 from fl.errors import Diverged
-from fl.fleet import Deliver, ModelState
+from fl.fleet import ModelState
 from fl.network import as_batch, seeded_torch
 from fl.plugins import blame
+from fl.schemes.encoder import Encoder
 from fl.task import Task
 
 
@@ -17,14 +18,12 @@ class Client:
     def __init__(self, task: Task, device: int) -> None:
         self._task = task
         self.device = device
-        self.memory: Reals = np.zeros(task.parameters, np.float32)
-        """m, in the model's units. Only its owner replaces it, when a round is committed."""
+        self.encoder = Encoder(task.plan, device)
         self.buffers = task.initial.buffers
         """The model's buffers after the last `train`."""
-        self._difference = np.zeros(task.parameters, np.float32)
 
-    def train(self, round_number: int, model: ModelState) -> Reals:
-        """Take Q steps from `model`, and return x = (difference + memory) / rate.
+    def train(self, round_number: int, model: ModelState, shared: Array | None = None) -> Reals:
+        """Take Q steps from `model`, and return the values to send. `shared` is as for `encode`.
 
         Batches and dropout depend on the seed, the device and the round alone, so a round can be
         done again.
@@ -34,17 +33,10 @@ class Client:
             gradients = self._local_sgd(round_number, model, rate)
         with np.errstate(over="ignore", invalid="ignore"):
             # Delta = theta_0 - theta_Q, without the rounding of that subtraction.
-            np.multiply(gradients, np.float32(rate), out=self._difference)
-            x = np.add(self._difference, self.memory, out=gradients)
-            x *= np.float32(1 / rate)
-        if not (np.isfinite(x).all() and np.isfinite(self.buffers).all()):
+            difference = np.multiply(gradients, np.float32(rate), out=gradients)
+        if not (np.isfinite(difference).all() and np.isfinite(self.buffers).all()):
             raise Diverged.at(f"device {self.device}'s update in round {round_number}")
-        return x
-
-    def next_memory(self, deliver: Deliver) -> Reals:
-        """The memory that follows the last `train`, given what reached the server."""
-        memory = self._task.rule(self._difference, self.memory, deliver)
-        return memory.astype(np.float32, copy=False)
+        return self.encoder.encode(difference, round_number, rate, shared)
 
     def _local_sgd(self, round_number: int, model: ModelState, rate: float) -> Reals:
         """The sum of the Q steps' gradients."""

@@ -13,7 +13,8 @@ from airfl_core.settings import per_device
 from airfl_core.units import to_db
 from fl.aggregate import build_uplink
 from fl.client import Client
-from fl.fleet import ModelState, Observations, Received
+from fl.fleet import Deliver, ModelState, Observations, Received
+from fl.schemes.decoder import Decoder
 from fl.settings import PowerSettings
 from fl.task import Task
 from fl.uplink import Sum, Uplink, energy
@@ -37,71 +38,96 @@ class FastFleet:
         max_rejections: int = 10,
         **channel: Any,
     ) -> None:
-        learning = task.learning
+        learning, plan = task.learning, task.plan
+        self._learning, self._plan, self._decoder = learning, plan, Decoder(plan)
         self._limit_w = per_device(power.limit_w, learning.devices, "power.limit_w")
-        is_ideal = learning.scheme == "fedavg"
-        self._uplink = None if is_ideal else build_uplink(learning, power, snr, **channel)
+        self._uplink = build_uplink(learning, power, snr, **channel) if plan.uses_channel else None
         self._feedback = bool(learning.delivery_feedback)
         self._max_incoherence = max_incoherence if self._feedback else None
         self._max_rejections = max_rejections
-        self._remembers = learning.scheme not in ("fedavg", "ota")
         self.clients = [Client(task, device) for device in range(learning.devices)]
         # Saving every memory takes about a twentieth of this.
         self.checkpoint_interval_s = max(5.0, learning.devices * task.parameters / 2.5e6)
 
-        self._round = 0
+        self._round = self._polled_round = 0
         self._chosen: list[int] = []
-        self._offers: list[Reals] = []
+        self._offers: dict[int, Reals] = {}
         self._sum: Sum | None = None
         self._rejections: list[str] = []
 
+    def sound(self, round_number: int) -> Reals:
+        if self._uplink is None:
+            return np.ones(len(self.clients))
+        return self._uplink.sound(round_number, self._plan.carried)
+
+    def poll(self, round_number: int, model: ModelState) -> Reals:
+        self.train(round_number, model, range(len(self.clients)))
+        self._polled_round = round_number
+        return np.array([client.encoder.update_norm() for client in self.clients])
+
     def train(self, round_number: int, model: ModelState, chosen: Sequence[int]) -> None:
         self._round, self._chosen, self._sum = round_number, list(chosen), None
-        self._offers.clear()
-        self._offers += (self.clients[k].train(round_number, model) for k in chosen)
+        if self._polled_round != round_number:
+            shared = self._decoder.begin(round_number, self._learning.rate(round_number))
+            self._offers.clear()
+            self._offers = {k: self.clients[k].train(round_number, model, shared) for k in chosen}
+        self._polled_round = 0
 
     def sum(self) -> Received:
+        offers = [self._offers[k] for k in self._chosen]
         if self._uplink is None:
-            total = np.zeros_like(self._offers[0])
+            total = np.zeros_like(offers[0])
             with np.errstate(over="ignore", invalid="ignore"):
-                for offer in self._offers:
+                for offer in offers:
                     total += offer
         else:
             self._reject_incoherent_attempts(self._uplink)
-            attempt = len(self._rejections)
-            self._sum = self._uplink.sum(self._round, self._chosen, self._offers, attempt)
+            self._sum = self._uplink.sum(self._round, self._chosen, offers, len(self._rejections))
             total = self._sum.estimate
+        estimate = self._decoder.decode(total, len(offers))
         buffers = np.mean([self.clients[k].buffers for k in self._chosen], axis=0, dtype=float)
-        return Received(total, buffers.astype(np.float32), len(self._chosen))
+        return Received(estimate, buffers.astype(np.float32), len(offers))
 
     def commit(self) -> Observations:
-        if self._sum is not None and self._remembers:
-            for k, burst in zip(self._chosen, self._sum.bursts, strict=True):
-                gain = burst.true_gain if self._feedback else burst.expected_gain
-                client = self.clients[k]
-                client.memory = client.next_memory(partial(self._sum.layout.through, gain))
+        if self._plan.remembers:
+            for index, k in enumerate(self._chosen):
+                encoder = self.clients[k].encoder
+                encoder.state = encoder.next_state(self._delivery(index))
+        self._decoder.commit()
         return self._observations()
 
     def snapshot(self) -> dict[str, Array]:
-        return {"memory": np.stack([c.memory for c in self.clients])} if self._remembers else {}
+        """``memory`` has a row for each device, with its whole state."""
+        states = [client.encoder.state for client in self.clients]
+        devices = {"memory": np.stack(states)} if self._plan.remembers else {}
+        return devices | self._decoder.snapshot()
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
-        if not self._remembers:
+        self._decoder.restore(snapshot)
+        if not self._plan.remembers:
             return
-        shape = (len(self.clients), self.clients[0].memory.size)
+        shape = (len(self.clients), self._plan.device_state.size)
         if "memory" not in snapshot or snapshot["memory"].shape != shape:
             raise InputError(
                 f"The checkpoint does not hold {shape[0]} memories of {shape[1]:,} entries. "
-                "Resume with the experiment that wrote it, or start a new run."
+                "Resume with the experiment and the scheme that wrote it, or start a new run."
             )
-        for client, memory in zip(self.clients, snapshot["memory"], strict=True):
-            client.memory = memory.astype(np.float32)
+        for client, state in zip(self.clients, snapshot["memory"], strict=True):
+            client.encoder.state = state.astype(np.float32)
 
     def summary(self) -> dict[str, Any]:
         if self._uplink is None:
             return {}
         snr_db = to_db(self._uplink.snr)
         return {"thresholds": self._uplink.thresholds.tolist(), "snr_db": snr_db.tolist()}
+
+    def _delivery(self, index: int) -> Deliver:
+        """What the link did to one of the round's bursts, as far as its device knows."""
+        if self._sum is None:
+            return np.array
+        burst = self._sum.bursts[index]
+        gain = burst.true_gain if self._feedback else burst.expected_gain
+        return partial(self._sum.layout.through, gain)
 
     def _reject_incoherent_attempts(self, uplink: Uplink) -> None:
         self._rejections = []
@@ -126,9 +152,8 @@ class FastFleet:
     def _observations(self) -> Observations:
         norm, share, power_w = np.full((3, len(self.clients)), np.nan)
         chosen, result = self._chosen, self._sum
-        norm[chosen] = [
-            math.sqrt(energy(self.clients[k].memory)) if self._remembers else 0 for k in chosen
-        ]
+        encoders = [self.clients[k].encoder for k in chosen]
+        norm[chosen] = [encoder.memory_norm(encoder.state) for encoder in encoders]
         share[chosen] = 1
         nmse_db = sqrt_rho = math.nan
         if result is not None:

@@ -26,7 +26,7 @@ class Received(NamedTuple):
     """All that the global update may read."""
 
     total: Reals
-    """y / sqrt(rho): the estimate of the sum of the devices' masked x."""
+    """The scheme's estimate of the sum of difference / rate. In the paper, y / sqrt(rho)."""
     buffers: Reals
     """The mean of the devices' buffers."""
     devices: int
@@ -51,17 +51,23 @@ class Fleet(Protocol):
     checkpoint_interval_s: float
     """The least time between checkpoints: zero if `snapshot` costs nothing."""
 
+    def sound(self, round_number: int) -> Reals:
+        """For the selection: all devices send pilots. Returns `fl.selection.Candidates.snr`."""
+
+    def poll(self, round_number: int, model: ModelState) -> Reals:
+        """For the selection: all devices train. Returns `fl.selection.Candidates.update_norm`."""
+
     def train(self, round_number: int, model: ModelState, chosen: Sequence[int]) -> None:
-        """Broadcast the model. Each chosen device forms x = (difference + memory) / rate."""
+        """Broadcast the model. Each chosen device trains and encodes, unless it did in `poll`."""
 
     def sum(self) -> Received:
-        """All devices transmit at once."""
+        """All devices transmit at once, and the server decodes."""
 
     def commit(self) -> Observations:
-        """End the round: only now do devices replace their memories."""
+        """End the round: only now do the devices and the server replace their states."""
 
     def snapshot(self) -> dict[str, Array]:
-        """What a checkpoint must hold, so that `restore` brings back every memory."""
+        """What a checkpoint must hold, so that `restore` brings back every state."""
 
     def restore(self, snapshot: Mapping[str, Array]) -> None: ...
 

@@ -52,7 +52,7 @@ def final_loss(
             fleet = FastFleet(task, tuned, snr, **{"seed": task.seed, **channel})
             model = GlobalModel(task)
             for number in range(1, learning.rounds + 1):
-                fleet.train(number, model.state, learning.participants(task.seed, number))
+                fleet.train(number, model.state, task.choose(number, model.state, fleet))
                 model.update(fleet.sum(), learning.rate(number))
                 fleet.commit()
             losses[smoothness] = model.evaluate().train_loss

@@ -14,10 +14,10 @@ from pydantic import (
 )
 
 from airfl_core.limits import MAX_DEVICES, MAX_ROUNDS
-from airfl_core.seeds import generator
 from airfl_core.settings import Name, Positive, Settings, one_message
+from fl.schemes.registry import BUILT_IN as SCHEMES
+from fl.selection import BUILT_IN as SELECTIONS
 
-SCHEMES = ("fedavg", "ota", "ota-smem", "airfl-mem")
 DATASETS = ("mnist-sample", "mnist", "fashion-mnist", "cifar-10", "image-folder")
 
 
@@ -59,13 +59,22 @@ class LearningSettings(Settings):
 
     scheme: Annotated[Name[str], _name_or_plugin(*SCHEMES)] = "airfl-mem"
     """fedavg (no channel), ota (no memory), ota-smem (one round of memory), airfl-mem (long-term
-    memory), or module:function for your own memory rule."""
+    memory), or module:name for your own scheme or memory rule."""
+    top_k: float = Field(1.0, gt=0, le=1)
+    """The share of its entries that a device sends. The scheme's memory, if it has one, keeps the
+    rest."""
+    top_k_choice: Name[Literal["own", "shared"]] = "own"
+    """own: each device sends its largest entries, and the frame stays as long as it was. shared:
+    the server chooses for all from the sums so far, and the frame shrinks to top_k."""
     devices: int = Field(4, ge=1, le=MAX_DEVICES)
     """K, the number of devices."""
     min_devices: int | None = Field(None, ge=1, le=MAX_DEVICES)
     """The run stops when fewer devices than this answer. Unset, it needs them all."""
     participation: float = Field(1.0, gt=0, le=1)
-    """The share of the devices that is drawn to take part in each round, at least one device."""
+    """The share of the devices that takes part in each round, at least one device."""
+    selection: Annotated[Name[str], _name_or_plugin(*SELECTIONS)] = "random"
+    """Who takes part: random, best-channel (by each round's pilots), largest-update (all train, and
+    report a norm), or module:function."""
     rounds: int = Field(100, ge=1, le=MAX_ROUNDS)
     """T, the number of global rounds."""
     local_steps: int = Field(1, ge=1, le=1_000_000)
@@ -139,13 +148,10 @@ class LearningSettings(Settings):
                 factor = round_number**-0.5
         return self.learning_rate * max(factor, 1e-6)
 
-    def participants(self, seed: int, round_number: int) -> list[int]:
-        """The devices that are asked to take part in a round, in order."""
-        count = max(1, round(self.participation * self.devices))
-        if count == self.devices:
-            return list(range(count))
-        rng = generator(seed, "participants", round_number)
-        return sorted(rng.choice(self.devices, count, replace=False).tolist())
+    @property
+    def participants(self) -> int:
+        """How many devices are chosen in each round."""
+        return max(1, round(self.participation * self.devices))
 
 
 _Threshold = Annotated[float, Field(ge=0, le=100)]

@@ -3,6 +3,7 @@
 import hashlib
 import zlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,12 +15,14 @@ from airfl_core.errors import InputError
 from airfl_core.limits import MAX_ENTRIES, MAX_TOTAL_ENTRIES
 from airfl_core.seeds import generator
 from fl.data import Data, load_data
-from fl.fleet import ModelState
-from fl.memory import Rule, load_rule
+from fl.fleet import Fleet, ModelState
 from fl.models import build_model
 from fl.network import Network, as_batch, seeded_torch
 from fl.partition import partition
 from fl.plugins import blame
+from fl.schemes.plan import Plan
+from fl.schemes.registry import load_scheme
+from fl.selection import Selector
 from fl.settings import LearningSettings
 
 
@@ -34,14 +37,19 @@ class Task:
     """For each device, the indices of its training examples."""
     network: Network
     initial: ModelState
-    rule: Rule
+    plan: Plan
+    """The scheme, fitted to the model."""
+    selector: Selector
     fingerprint: str
     """Equal on two hosts if they have the same model, initial weights, data and partition."""
 
     @classmethod
     def load(cls, learning: LearningSettings, seed: int) -> "Task":
         """Starts no thread and touches no accelerator, so the process may fork afterwards."""
-        rule = load_rule(learning)
+        load_scheme(learning.scheme, learning.code_dir)  # a fault there shows before the data loads
+        selector = Selector.load(
+            learning.selection, learning.code_dir, seed, learning.devices, learning.participants
+        )
         torch.get_num_threads()  # PyTorch sets its own count at first use, which would undo ours
         with threadpool_limits(1, user_api="openmp"):
             with seeded_torch(generator(seed, "data")):
@@ -54,7 +62,8 @@ class Task:
             network = Network(module, learning.torch_device)
             initial = ModelState(network.weights.numpy().copy(), network.buffers())
             fingerprint = _fingerprint(module, data, shards)
-        return cls(learning, seed, data, shards, network, initial, rule, fingerprint)
+            plan = Plan.of(learning, seed, initial.weights.size)
+        return cls(learning, seed, data, shards, network, initial, plan, selector, fingerprint)
 
     @property
     def parameters(self) -> int:
@@ -64,6 +73,20 @@ class Task:
     @property
     def buffer_size(self) -> int:
         return self.initial.buffers.size
+
+    @property
+    def message_entries(self) -> int:
+        """The most that one message between the server and a device must hold."""
+        return max(self.parameters, self.plan.carried) + self.buffer_size
+
+    def choose(self, round_number: int, model: ModelState, fleet: Fleet) -> list[int]:
+        """The devices that take part in a round. The selection may have `fleet` measure them."""
+        sound = partial(fleet.sound, round_number)
+        return self.selector.choose(round_number, sound, partial(fleet.poll, round_number, model))
+
+    def warnings(self) -> list[str]:
+        """Keys that have no effect, and plug-ins that would mislead."""
+        return [*self.plan.warnings(), *self.selector.warnings(self.plan.uses_channel)]
 
 
 def _check_output(module: nn.Module, data: Data, learning: LearningSettings) -> None:

@@ -144,6 +144,17 @@ class Uplink:
             estimate = layout.unpack(intended + error)
         return Sum(estimate, layout.unpack(intended), sqrt_rho, layout, bursts)
 
+    def sound(self, round_number: int, entries: int) -> Reals:
+        """Each device's SNR over a round's subcarrier uses, as its estimate of h gives it."""
+        uses, gains = Layout(entries, self.packing).uses, []
+        for device in range(len(self.snr)):
+            rng = self._fading_rng(round_number, device)
+            strength = self._fading(rng, uses)
+            if self.csi_error:
+                strength = np.abs(self._sounded(rng, strength, round_number, device)[1]) ** 2
+            gains.append(strength.mean(dtype=float))
+        return self.snr * np.maximum(np.array(gains) - self.csi_error, 0)
+
     def _layout(self, round_number: int, entries: int) -> Layout:
         if self.interleave and self.fading == "static":  # other fading is new for every entry
             order = generator(self.seed, "interleaver", round_number).permutation(entries)
@@ -152,7 +163,7 @@ class Uplink:
 
     def _transmit(self, round_number: int, device: int, symbols: Array, gain: complex) -> Burst:
         threshold = float(self.thresholds[device])
-        rng = generator(self.seed, "fading", device, 0 if self.fading == "static" else round_number)
+        rng = self._fading_rng(round_number, device)
         strength = self._fading(rng, len(symbols))
         if self.policy is truncated_inversion and self.csi_error == 0:
             # The weight undoes h exactly, so h's phase need not be drawn.
@@ -160,10 +171,7 @@ class Uplink:
             expected = true = kept
             cost = kept / strength
         else:
-            phase_rad = rng.random(len(symbols), np.float32) * np.float32(2 * np.pi)
-            channel = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
-            error = complex_normal(generator(self.seed, "csi", device, round_number), len(symbols))
-            estimate = channel + math.sqrt(self.csi_error) * error
+            channel, estimate = self._sounded(rng, strength, round_number, device)
             weights = self.policy(estimate, threshold)
             kept = weights != 0
             is_inversion = self.policy is truncated_inversion
@@ -173,6 +181,19 @@ class Uplink:
         if gain != 1 or true is not kept:
             true = self._readable(true * np.full(1, gain, np.complex64))
         return Burst(kept, expected, true, _mean_power(symbols, cost) / self.snr[device])
+
+    def _fading_rng(self, round_number: int, device: int) -> np.random.Generator:
+        block = 0 if self.fading == "static" else round_number
+        return generator(self.seed, "fading", device, block)
+
+    def _sounded(
+        self, rng: np.random.Generator, strength: Reals, round_number: int, device: int
+    ) -> tuple[Complexes, Complexes]:
+        """h, for this |h|^2, and the device's estimate of it."""
+        phase_rad = rng.random(len(strength), np.float32) * np.float32(2 * np.pi)
+        channel = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
+        error = complex_normal(generator(self.seed, "csi", device, round_number), len(strength))
+        return channel, channel + math.sqrt(self.csi_error) * error
 
     def _fading(self, rng: np.random.Generator, uses: int) -> Reals:
         """|h|^2, with mean 1 and never 0. The phase is uniform."""

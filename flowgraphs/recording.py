@@ -22,7 +22,7 @@ from airfl_core.settings import Settings
 from flowgraphs.layout import Layout
 from flowgraphs.waveform import Waveform
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _PREFIX = "airfl:"
 _DATATYPE, _SAMPLE = "cf32_le", np.dtype("<c8")
@@ -32,6 +32,20 @@ _ROUNDING = 1e-4  # of the probe's norm: far above what single precision leaves
 _REMEDY = "Copy both of its files again."
 
 _Count = Annotated[int, Field(ge=1, le=MAX_ENTRIES)]
+
+
+class Decoding(Settings):
+    """How the server made its estimate, under a scheme for which that is not the received sum."""
+
+    scheme: str | None
+    """Its name, if it has a `decode` of its own."""
+    entries: _Count
+    """d."""
+    rate: float = Field(gt=0)
+    shared_top_k: float = Field(gt=0, le=1)
+    """The share of the entries that the frames hold."""
+    estimate_sha256: str
+    estimate_probe: tuple[float, ...]
 
 
 class Header(Settings):
@@ -44,6 +58,7 @@ class Header(Settings):
     waveform: Waveform
     seed: int = Field(ge=0)
     entries: _Count
+    """How many values the frames hold: d, unless there is a `decoding`."""
     segments: _Count
     check_symbols: _Count
     sounding_symbols: _Count
@@ -52,6 +67,8 @@ class Header(Settings):
     estimate_sha256: str
     estimate_probe: tuple[float, ...]
     """The estimate's first entries. They tell another host's rounding from a real difference."""
+    decoding: Decoding | None = None
+    """Since version 2."""
 
     @model_validator(mode="after")
     def _segments_hold_payload(self) -> Self:
@@ -81,17 +98,20 @@ class Stretch(NamedTuple):
 
 
 class Replay(NamedTuple):
+    """An estimate made again, beside what the recording says that the run's was."""
+
     header: Header
     estimate: Reals
+    witness: Header | Decoding
 
     @property
     def is_exact(self) -> bool:
-        return Header.witness(self.estimate)["estimate_sha256"] == self.header.estimate_sha256
+        return Header.witness(self.estimate)["estimate_sha256"] == self.witness.estimate_sha256
 
     @property
     def is_close(self) -> bool:
         """FFTW picks its algorithm for the host, so the last bits may differ on another one."""
-        here, then = self.estimate[:_PROBE_ENTRIES], np.array(self.header.estimate_probe)
+        here, then = self.estimate[:_PROBE_ENTRIES], np.array(self.witness.estimate_probe)
         return here.shape == then.shape and bool(
             np.linalg.norm(here - then) <= _ROUNDING * np.linalg.norm(then)
         )
@@ -136,7 +156,12 @@ def replay(recording: Path) -> Replay:
         estimate = header.layout.estimate(cells, header.sqrt_rho, header.round)
     if not np.isfinite(estimate).all():
         raise InputError(f"{data_path} gives an estimate that is not finite. {_REMEDY}")
-    return Replay(header, estimate)
+    return Replay(header, estimate, header)
+
+
+def state_path(recording: Path) -> Path:
+    """The file beside a recording for the server's state, if its scheme keeps one."""
+    return _paths(recording)[0].with_suffix(".state.npz")
 
 
 def _paths(recording: Path) -> tuple[Path, Path]:

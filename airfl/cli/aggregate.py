@@ -21,6 +21,9 @@ def aggregate(
     variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which array, if the input holds several.")
     ] = None,
+    round_number: Annotated[
+        int, typer.Option("--round", metavar="N", help="Each round has its own fading and noise.")
+    ] = 1,
     changes: SetOption = None,
 ) -> None:
     """Sum the rows of an array over the air, once, with no learning."""
@@ -38,7 +41,8 @@ def aggregate(
         raise InputError(f"{out} exists, and airfl never overwrites. Choose another --out.")
     rows = checked_rows(read_rows(source, variable))
     with show_notices():
-        estimate, mask = aggregation.aggregate(experiment, rows, parse_overrides(changes))
+        overrides = parse_overrides(changes)
+        estimate, mask = aggregation.aggregate(experiment, rows, overrides, round=round_number)
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     save_arrays(

@@ -18,6 +18,10 @@ def replay(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A new .npz, for `estimate`.")
     ] = None,
+    code_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Lets your own scheme, in this folder, decode the sum."),
+    ] = None,
 ) -> None:
     """Run the receiver on a recorded round, and compare its estimate with the run's."""
     import numpy as np
@@ -31,29 +35,39 @@ def replay(
     if out and out.exists():
         raise InputError(f"{out} exists, and airfl never overwrites. Choose another --out.")
     require_gnuradio()
-    result = sigmf.replay(recording.expanduser())
+    from edge_server.captures import decode_again
+
+    recording = recording.expanduser()
+    received = sigmf.replay(recording)
+    decoded = decode_again(recording, received, code_dir)
+    result, what = (decoded, "estimate") if decoded else (received, "received sum")
     header, frames = result.header, len(result.header.sqrt_rho)
     print(
         f"Round {header.round}{' (emulated)' * header.emulated}: K = {len(header.devices)}, "
-        f"d = {header.entries:,}, {frames} frame{'s' * (frames > 1)}."
+        f"d = {(header.decoding or header).entries:,}, {frames} frame{'s' * (frames > 1)}."
     )
+    if header.decoding and not decoded:
+        print(
+            f"The scheme {header.decoding.scheme} decodes in its own way, and a recording runs no "
+            "code by itself. For the estimate, give that code's folder as --code-dir."
+        )
     if out:
+        arrays = {"received": received.estimate} if header.decoding else {}
+        arrays |= {"estimate": decoded.estimate} if decoded else {}
         with writing(out):
             out.parent.mkdir(parents=True, exist_ok=True)
         with atomic(out) as file:
-            np.savez(
-                file, estimate=result.estimate, round=header.round, format_version=_FORMAT_VERSION
-            )
+            np.savez(file, **arrays, round=header.round, format_version=_FORMAT_VERSION)
         print(f"Wrote {out}")
     if result.is_exact:
-        print("The estimate is the run's, bit for bit.")
+        print(f"The {what} is the run's, bit for bit.")
     elif result.is_close:
         print(
-            "The estimate is not the run's bit for bit, but its first entries agree to rounding, "
+            f"The {what} is not the run's bit for bit, but its first entries agree to rounding, "
             "as they do when another host's FFT rounds differently."
         )
     else:
         raise RunError(
-            "The estimate differs from the run's. Unless you changed the recording on purpose, "
+            f"The {what} differs from the run's. Unless you changed the recording on purpose, "
             "replay it with the airfl and NumPy versions in the run's summary.json."
         )

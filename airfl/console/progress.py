@@ -18,6 +18,7 @@ from airfl.run_folder.layout import Run
 from airfl_core.arrays import Array
 from airfl_core.units import to_db
 from fl.fleet import Observations
+from fl.schemes.registry import load_scheme
 
 _MOST_PLAIN_LINES = 1000
 
@@ -145,8 +146,8 @@ def _settings(experiment: Experiment) -> str:
         f"Uplink    {describe_backend(experiment)}, {waveform.carrier_hz / 1e6:g} MHz, "
         f"{waveform.packing} packing",
     ]
-    if learning.scheme == "fedavg":
-        lines[1] = "Uplink    error-free: FedAvg sends nothing over the air"
+    if not load_scheme(learning.scheme, learning.code_dir).uses_channel():
+        lines[1] = f"Uplink    error-free: {learning.scheme} sends nothing over the air"
     elif experiment.channel.replay and not experiment.radio.is_real:
         lines.append(f"Channel   replayed from {experiment.channel.replay}")
     elif not experiment.radio.is_real:

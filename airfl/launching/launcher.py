@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from airfl.experiment import Experiment
 from airfl.launching import roles
 from airfl.launching.children import Children
 from airfl_core.arrays import Mask, Reals
-from airfl_core.errors import AirflError, InputError
+from airfl_core.errors import AirflError
 from airfl_core.signals import undisturbed
 from airfl_core.transport import Listener
 from airfl_link import messages as say
@@ -26,6 +27,7 @@ from edge_server.radio_fleet import RadioFleet
 from edge_server.roster import Roster
 from edge_server.transmitters import RemoteTransmitters
 from edge_server.uplink import Uplink
+from fl.schemes.registry import load_scheme
 from flowgraphs.radios.backends import Addresses, open_receiver
 
 if TYPE_CHECKING:
@@ -45,7 +47,8 @@ class Launcher:
             network = experiment.network.model_copy(update={"host": "127.0.0.1"})
             experiment = experiment.model_copy(update={"network": network})
         self._experiment, self._local, self._learning = experiment, local, learning
-        self._on_air = not learning or experiment.learning.scheme != "fedavg"
+        scheme = load_scheme(experiment.learning.scheme, experiment.learning.code_dir)
+        self._on_air = not learning or scheme.uses_channel()
         self._emulates = self._on_air and not experiment.radio.is_real
         self._stack = ExitStack()
         self._roster: Roster | None = None
@@ -68,12 +71,12 @@ class Launcher:
 
     def fleet(self, task: "Task", folder: Path) -> RadioFleet:
         """Nothing is written to the run's `folder` before the first round."""
-        setup, entries = self._experiment.setup(), task.parameters + task.buffer_size
+        setup, plan, entries = self._experiment.setup(), task.plan, task.message_entries
         roster = self._gather(entries, task.fingerprint, folder / "checkpoint" / "devices")
         if not self._on_air:
-            return RadioFleet(setup, roster, None)
-        uplink = self._uplink(roster, task.parameters, bool(setup.learning.delivery_feedback))
-        return RadioFleet(setup, roster, uplink, partial(record_round, folder, setup))
+            return RadioFleet(setup, plan, roster, None)
+        uplink = self._uplink(roster, plan.carried, bool(setup.learning.delivery_feedback))
+        return RadioFleet(setup, plan, roster, uplink, partial(record_round, folder, setup))
 
     def uplink(self, entries: int, task: str = "") -> Uplink:
         """For sums of vectors of this length. Nothing is remembered, so there is no feedback.
@@ -115,21 +118,19 @@ class Launcher:
         return Uplink(setup, roster, sounder, entries, feedback, self._gains)
 
 
-def aggregate_over_radios(experiment: Experiment, rows: Reals) -> tuple[Reals, Mask]:
-    """`rows` are finite. They travel scaled to a peak of one, so that any magnitude will do."""
-    peak = max(-float(rows.min()), float(rows.max())) or 1.0
+def carry_over_radios(
+    experiment: Experiment, round_number: int, vectors: Iterable[Reals]
+) -> tuple[Reals, Mask]:
+    """A `fl.aggregate.Carry`: launch the devices, and have each send its vector once."""
+    rows = [vector.astype(np.float32) for vector in vectors]
     with Launcher(experiment, learning=False) as launcher:
-        uplink = launcher.uplink(rows.shape[1])
+        uplink = launcher.uplink(len(rows[0]))
         try:
-            result = uplink.sum_of(1, [(row / np.float64(peak)).astype(np.float32) for row in rows])
+            result = uplink.sum_of(round_number, rows)
         finally:
             for event in uplink.roster.events:
                 _log.warning("%s", event)
-    with np.errstate(over="ignore"):
-        estimate = result.estimate.astype(float) * peak
-    if not np.isfinite(estimate).all():
-        raise InputError("The sum is too large for a 64-bit float. Scale the array down.")
-    return estimate, result.mask()
+    return result.estimate, result.mask()
 
 
 def run_device(experiment: Experiment, device: int, state: Path) -> None:
@@ -141,7 +142,7 @@ def run_device(experiment: Experiment, device: int, state: Path) -> None:
     setup = experiment.setup()
     task = roles.load_task(setup.learning, setup.seed)
     with threadpool_limits(1, user_api="blas"):
-        roles.be_device(setup, device, task, state.expanduser(), task.parameters + task.buffer_size)
+        roles.be_device(setup, device, task, state.expanduser(), task.message_entries)
 
 
 def _measured_gains(experiment: Experiment) -> list[Reals] | None:

@@ -1,30 +1,48 @@
 """One over-the-air sum, with no learning."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterable, Mapping
+from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airfl.experiment import Experiment
 from airfl.experiment.file import ExperimentSource, load_experiment
 from airfl.launching.backends import fast_channel, require_gnuradio
 from airfl.operations.array_input import checked_rows
 from airfl_core.arrays import Mask, Reals
 from airfl_core.errors import InputError
+from airfl_core.limits import MAX_ROUNDS
 from airfl_core.units import to_db
+from fl.aggregate import carry_by_equation, sum_rows
+from fl.schemes.plan import Plan
+
+_log = logging.getLogger("airfl")
 
 
 class Aggregate(NamedTuple):
     estimate: Reals
-    """d entries: the server's estimate of the sum of ``mask * rows``."""
+    """d entries: what the scheme decodes. In the paper's, an estimate of the sum of mask * rows."""
     mask: Mask
     """K x d: the entries that each device sent."""
 
 
 def aggregate(
-    experiment: ExperimentSource, rows: ArrayLike, overrides: Mapping[str, Any] | None = None
+    experiment: ExperimentSource,
+    rows: ArrayLike,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    round: int = 1,
 ) -> Aggregate:
-    """Sum the rows of a K x d array over the experiment's uplink. K comes from the array."""
+    """Sum the rows of a K x d array by the experiment's scheme and uplink. K comes from the array.
+
+    The seed and `round` decide the fading and the noise, so in a loop give each call its own.
+    """
+    if isinstance(round, bool) or not (isinstance(round, Integral) and 1 <= round <= MAX_ROUNDS):
+        raise InputError(f"round is {round!r}. Give a whole number from 1 to {MAX_ROUNDS:,}.")
     rows = checked_rows(rows)
     devices = {"learning.devices": len(rows), "learning.min_devices": None}
     if (asked := (overrides or {}).get("learning.devices", len(rows))) != len(rows):
@@ -34,17 +52,24 @@ def aggregate(
         )
     every_row = {"learning.participation": 1.0}
     experiment = load_experiment(experiment, {**(overrides or {}), **devices, **every_row})
-    if experiment.radio.backend == "fast":
-        from fl.aggregate import aggregate as by_equation
+    plan = Plan.of(experiment.learning, experiment.seed, rows.shape[1])
+    for warning in plan.warnings():
+        _log.warning("%s", warning)
+    return Aggregate(*sum_rows(plan, rows, int(round), partial(_carry, experiment)))
 
-        tables = experiment.learning, experiment.power
-        return Aggregate(*by_equation(rows, *tables, experiment.snr(), **fast_channel(experiment)))
+
+def _carry(
+    experiment: Experiment, round_number: int, vectors: Iterable[Reals]
+) -> tuple[Reals, Iterable[Mask]]:
+    if experiment.radio.backend == "fast":
+        tables, channel = (experiment.learning, experiment.power), fast_channel(experiment)
+        return carry_by_equation(*tables, experiment.snr(), round_number, vectors, **channel)
 
     experiment.check_radios()
     require_gnuradio()
-    from airfl.launching.launcher import aggregate_over_radios
+    from airfl.launching.launcher import carry_over_radios
 
-    return Aggregate(*aggregate_over_radios(experiment, rows))
+    return carry_over_radios(experiment, round_number, vectors)
 
 
 def nmse_db(rows: Reals, estimate: Reals, mask: Mask) -> float:

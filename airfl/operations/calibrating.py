@@ -13,6 +13,7 @@ from airfl_core.errors import InputError
 from airfl_core.files import atomic, write_text
 from airfl_core.limits import MAX_ENTRIES, MAX_TOTAL_ENTRIES
 from calibration.file import FILE_NAME, Calibration, load_calibration, load_matching
+from fl.schemes.registry import load_scheme
 
 if TYPE_CHECKING:
     from airfl.operations.bench import Bench
@@ -41,8 +42,10 @@ def open_bench(
         raise InputError(
             'The fast backend has no radios to calibrate. Set radio.backend = "loopback".'
         )
-    if remote and learning.scheme == "fedavg":
-        raise InputError("Under FedAvg, devices open no radio. Choose another learning.scheme.")
+    if remote and not load_scheme(learning.scheme, learning.code_dir).uses_channel():
+        raise InputError(
+            f"Under {learning.scheme}, devices open no radio. Choose another learning.scheme."
+        )
     most = min(MAX_ENTRIES, MAX_TOTAL_ENTRIES // learning.devices)
     if entries is not None and not 1 <= entries <= most:
         raise InputError(f"A test sum cannot have {entries:,} entries. Give 1 to {most:,}.")

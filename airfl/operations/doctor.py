@@ -94,10 +94,13 @@ def examine(source: str, assignments: Sequence[str] | None = None) -> Iterator[F
 
 
 def _needs(experiment: "Experiment") -> set[str]:
+    from fl.schemes.registry import stated_scheme  # it needs NumPy, which may be what is missing
+
     needed = {"PyTorch", *_DRIVERS.get(experiment.radio.backend, ())}
     if experiment.radio.backend != "fast":
         needed |= {"GNU Radio", "Flowgraph"}
-    if experiment.power.threshold == "optimal" and experiment.learning.scheme != "fedavg":
+    scheme = stated_scheme(experiment.learning.scheme)
+    if experiment.power.threshold == "optimal" and scheme.uses_channel():
         needed.add("CVXPY")
     return needed
 

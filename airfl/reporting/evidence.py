@@ -12,6 +12,8 @@ from airfl.run_folder.trace import TraceRecord
 from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError
 from airfl_core.units import from_db, to_db
+from fl.schemes.registry import stated_scheme
+from fl.settings import is_plugin
 
 _PER_DEVICE = (
     "memory_norm", "sent_share", "power_w", "papr_db", "clipped", "snr_db", "timing_samples",
@@ -114,10 +116,23 @@ class Evidence:
     @cached_property
     def snr_db(self) -> Reals:
         """Each device's mean SNR at its power limit."""
-        if self.is_fast and self.experiment.learning.scheme != "fedavg":
+        if self.is_fast and self.used_channel:
             return to_db(self.experiment.snr())
         surveyed = self.summarised("snr_db")
         return np.where(np.isnan(surveyed), self.by_device("snr_db"), surveyed)
+
+    @cached_property
+    def used_channel(self) -> bool:
+        """A report runs no user's code, so their scheme is judged by what its rounds recorded."""
+        name = self.experiment.learning.scheme
+        if is_plugin(name) and self.last_round:
+            return not np.isnan([self.rounds["sqrt_rho"], self.rounds["frames"]]).all()
+        return stated_scheme(name).uses_channel()
+
+    @property
+    def tries(self) -> int | None:
+        """In how many rounds the scheme offers an entry before it is lost, if it states that."""
+        return getattr(stated_scheme(self.experiment.learning.scheme), "tries", None)
 
     @property
     def is_fast(self) -> bool:

@@ -82,7 +82,7 @@ def _origin(runs: Sequence[Evidence]) -> Element:
 
 def _facts(run: Evidence) -> Content:
     learning = run.experiment.learning
-    channel = "no channel" if learning.scheme == "fedavg" else describe_backend(run.experiment)
+    channel = describe_backend(run.experiment) if run.used_channel else "no channel"
     facts = f"{learning.scheme}, {learning.model} on {learning.dataset}, K = {learning.devices:,}"
     return tag("p.facts", f"{facts}, {channel}"), _origin([run])
 
@@ -175,7 +175,7 @@ def _learning_cards(subjects: Sequence[Subject]) -> list[Element | None]:
 
 def _own_sections(subject: Subject) -> list[Element]:
     run, sections = subject.run, {}
-    if run.experiment.learning.scheme != "fedavg" and run.last_round:
+    if run.used_channel and run.last_round:
         sections = {
             "sum": ("The sum", [_grid(sum_cards(run)), _why_less(run)]),
             "channel": ("Channel and masks", waterfalls(run)),

@@ -8,6 +8,7 @@ import numpy as np
 from airfl.run_folder.layout import TRACE, Run
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, writing
+from fl.schemes.registry import stated_scheme
 
 FORMAT_VERSION = 1
 _MAX_MAT_BYTES = 2**31  # of one variable, in the format that SciPy writes
@@ -64,8 +65,8 @@ def _collect(run: Run) -> dict[str, Any]:
 
 
 def _why_none(run: Run) -> str:
-    if run.experiment.learning.scheme == "fedavg":
-        return "FedAvg uses no channel. Run it with another learning.scheme."
+    if not stated_scheme(scheme := run.experiment.learning.scheme).uses_channel():
+        return f"{scheme} uses no channel. Run it with another learning.scheme."
     if run.experiment.radio.backend == "fast":
         return 'the fast backend sounds no channel. Run it with radio.backend = "loopback".'
     return "no round has been recorded yet. Wait for one, or go on with --resume."

@@ -8,6 +8,12 @@ from fl.settings import LearningSettings, PowerSettings
 from fl.task import Task
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+SMALL = {
+    "code_dir": EXAMPLES / "plugins",
+    "model": "small_net:build",
+    "dataset": "fsk_symbols:load",
+    "rounds": 4,
+}
 
 
 def load_task(seed=0, **learning):
@@ -31,7 +37,7 @@ def train(task, fleet, model=None, rounds=None):
     """The model, and each round's observations."""
     learning, model, seen = task.learning, model or GlobalModel(task), []
     for number in rounds or range(1, learning.rounds + 1):
-        fleet.train(number, model.state, learning.participants(task.seed, number))
+        fleet.train(number, model.state, task.choose(number, model.state, fleet))
         model.update(fleet.sum(), learning.rate(number))
         seen.append(fleet.commit())
     return model, seen

@@ -42,12 +42,12 @@ def test_local_steps_match_pytorchs_own_sgd():
     after = nn.utils.parameters_to_vector(net.parameters()).detach().numpy()
 
     client = Client(task, 7)
-    client.memory = np.full(task.parameters, 0.01, np.float32)
+    client.encoder.state = np.full(task.parameters, 0.01, np.float32)
     x = client.train(4, task.initial)
     assert x.dtype == np.float32
     np.testing.assert_allclose(x, (task.initial.weights - after + 0.01) / 0.05, atol=1e-5)
-    np.testing.assert_allclose(client.next_memory(np.zeros_like), 0.05 * x, atol=1e-7)
-    assert np.all(client.memory == np.float32(0.01))
+    np.testing.assert_allclose(client.encoder.next_state(np.zeros_like), 0.05 * x, atol=1e-7)
+    assert np.all(client.encoder.state == np.float32(0.01))
 
 
 def test_a_round_depends_on_seed_device_and_number_alone(tmp_path):

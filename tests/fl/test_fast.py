@@ -41,7 +41,7 @@ def test_no_update_is_lost_as_rates_and_participants_change(packing, channel):
     )
     fleet, arrived, offered = fleet_for(task, snr=1e14, packing=packing, **channel), 0, 0
     for number in range(1, 7):
-        rate, chosen = task.learning.rate(number), task.learning.participants(0, number)
+        rate, chosen = task.learning.rate(number), task.choose(number, task.initial, fleet)
         offered += rate * sum(Client(task, k).train(number, task.initial) for k in chosen)
         fleet.train(number, task.initial, chosen)
         arrived += rate * fleet.sum().total

@@ -59,15 +59,6 @@ def test_schedules(schedule, rates):
     assert np.float32(learning.rate(10**6 + 5)) > 0
 
 
-def test_participants_are_drawn_evenly_and_repeatably():
-    learning = LearningSettings(devices=10, participation=0.3)
-    draws = [learning.participants(0, n) for n in range(1, 501)]
-    assert all(len(set(draw)) == 3 for draw in draws)
-    assert np.bincount(np.ravel(draws)) == pytest.approx(150, abs=35)
-    assert learning.participants(0, 7) == draws[6]
-    assert len(LearningSettings(participation=1e-9).participants(0, 1)) == 1
-
-
 def test_the_light_modules_import_nothing_heavy():
     code = (
         "import sys, fl.aggregate, fl.bounds, fl.errors, fl.memory, fl.thresholds\n"

@@ -145,7 +145,7 @@ def _gains(run: Evidence) -> Array:
 def _undelivered(run: Evidence, code: str, headline: str, evidence: str, remedy: str) -> Finding:
     """Delivery feedback turns a lost update into a late one."""
     learning = run.experiment.learning
-    if learning.delivery_feedback and learning.scheme != "ota":
+    if learning.delivery_feedback and run.tries != 1:
         evidence += " Delivery feedback kept what did not arrive, so it came late."
         return Finding(code, Level.CAUTION, headline, evidence, remedy, "sum")
     evidence += " The devices took it for delivered, so that part of each update is lost."

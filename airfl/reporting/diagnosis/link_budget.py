@@ -74,9 +74,9 @@ def masking(run: Evidence) -> Iterator[Finding]:
             "devices" if run.is_fast else "channel",
         )
     masked = 1 - run.by_device("sent_share")
-    lost = {"ota": mean(masked), "ota-smem": mean(masked**2)}.get(scheme, 0)
+    lost = mean(masked**run.tries) if run.tries else 0
     if lost > _LOST_SHARE:
-        keeps = "forgets them" if scheme == "ota" else "keeps them for just one round"
+        keeps = "forgets them" if run.tries == 1 else "keeps them for just one round"
         yield Finding(
             "truncation",
             Level.FAULT,

@@ -31,7 +31,8 @@ def find_inputs(experiment: Experiment) -> Inputs:
     _check_model(learning.model)
     code: dict[str, Path] = {}
     installed: dict[str, Path] = {}
-    for spec in (learning.model, learning.dataset, learning.scheme, experiment.power.policy):
+    plugins = learning.model, learning.dataset, learning.scheme, learning.selection
+    for spec in (*plugins, experiment.power.policy):
         if is_plugin(spec):
             module = spec.partition(":")[0]
             top = module.partition(".")[0]

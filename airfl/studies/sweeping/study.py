@@ -105,7 +105,8 @@ def _was_edited(trial: Trial) -> bool:
 
 def _news(result: Result) -> str:
     if result.outcome.status == "done":
-        return "loss {train_loss:.4g}, accuracy {test_accuracy:.1%}".format_map(result.final)
+        scores = "loss {train_loss:.4g}, accuracy {test_accuracy:.1%}".format_map(result.final)
+        return ". ".join(filter(None, [scores, result.outcome.message]))
     return (
         "diverged" if result.outcome.status == "diverged" else f"failed. {result.outcome.message}"
     )

@@ -7,6 +7,7 @@ workers may not start its children at all.
 
 import gc
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -15,6 +16,7 @@ import tempfile
 import threading
 import time
 from contextlib import suppress
+from logging.handlers import BufferingHandler
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from queue import SimpleQueue
@@ -150,6 +152,10 @@ def _listen(link: Connection, jobs: SimpleQueue[bytes]) -> None:
 
 
 def _run(tables: dict[str, Any], folder: str, resume: bool) -> Outcome:
+    """The message of a trial that is done holds its warnings, which nobody would see otherwise."""
+    logger, warnings = logging.getLogger("airfl"), BufferingHandler(sys.maxsize)
+    warnings.setLevel(logging.WARNING)
+    logger.addHandler(warnings)
     try:
         run(build_experiment(tables, None, Path()), folder, resume=resume)
     except Diverged as error:
@@ -158,4 +164,6 @@ def _run(tables: dict[str, Any], folder: str, resume: bool) -> Outcome:
         return Outcome("failed", str(error))
     except Exception as error:
         return Outcome("failed", f"{type(error).__name__}: {error}. Try it alone with `airfl run`.")
-    return Outcome("done")
+    finally:
+        logger.removeHandler(warnings)
+    return Outcome("done", " ".join(dict.fromkeys(r.getMessage() for r in warnings.buffer)))

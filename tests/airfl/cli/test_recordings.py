@@ -14,6 +14,8 @@ from scipy.io import loadmat
 import airfl
 from edge_server.captures import record_round
 from edge_server.uplink import Uplink
+from fl.schemes.decoder import Decoder
+from fl.schemes.plan import Plan
 from flowgraphs.pilots import CoverCodes
 from flowgraphs.recording import replay
 from tests.airfl.front_door import SMALL, command, contents
@@ -42,6 +44,12 @@ def recorded(tmp_path_factory):
 def copy_recording(run, folder):
     shutil.copytree(run.folder / "captures", folder)
     return folder / "round-3.sigmf-meta", folder / "round-3.sigmf-data"
+
+
+def record_again(folder, run, result):
+    setup = run.experiment.setup()
+    decoder = Decoder(Plan.of(setup.learning, setup.seed, len(result.estimate)))
+    record_round(folder, setup, result, decoder, result.estimate)
 
 
 def test_the_chosen_rounds_are_valid_sigmf(recorded):
@@ -100,7 +108,7 @@ def test_a_round_that_is_done_again_replaces_its_recording(recorded, tmp_path):
     meta, data = copy_recording(run, tmp_path / "captures")
     whole = contents(tmp_path)
     data.write_bytes(b"an earlier attempt")
-    record_round(tmp_path, run.experiment.setup(), sums[3])
+    record_again(tmp_path, run, sums[3])
     assert contents(tmp_path) == whole
     assert replay(meta).is_exact
 
@@ -111,7 +119,7 @@ def test_a_full_disk_leaves_the_earlier_recording(recorded, tmp_path):
     whole = contents(tmp_path)
     full = mock.patch.object(sigmf.SigMFFile, "dumps", side_effect=OSError(28, "No space left"))
     with full, pytest.raises(airfl.RunError, match="No space left"):
-        record_round(tmp_path, run.experiment.setup(), sums[3])
+        record_again(tmp_path, run, sums[3])
     assert contents(tmp_path) == whole
 
 
@@ -135,7 +143,7 @@ def with_fields(**changes):
         (lambda meta, data: data.write_bytes(data.read_bytes()[:-3]), "cut off"),
         (lambda meta, data: data.write_bytes(data.read_bytes()[::-1]), "checksum"),
         (lambda meta, data: meta.write_text('{"global": {}}'), "airfl did not record it"),
-        (with_fields(airfl__format_version=2), "upgrade airfl"),
+        (with_fields(airfl__format_version=3), "upgrade airfl"),
         (with_fields(core__datatype="ci16_le"), "cf32_le"),
         (with_fields(airfl__entries=200_000_000), "cut off"),
         (with_fields(airfl__entries=10**30), "airfl:entries"),

@@ -8,7 +8,17 @@ import signal
 import time
 from pathlib import Path
 
+import airfl
 from neighbour import SHARE
+
+
+class Clipped(airfl.Scheme):
+    def encode(self, device):
+        return (device.difference / device.rate).clip(-SHARE / 100, SHARE / 100)
+
+
+def hoarding(difference, memory, deliver):
+    return difference
 
 
 def leaky(difference, memory, deliver):

@@ -82,14 +82,15 @@ def write_small_mnist(folder):
 def test_code_travels_out_and_results_travel_back(dask, tiny, tmp_path):
     workers = dask.add_workers("one", "two")
     out = tmp_path / "out"
-    grid = {"learning.scheme": ["rules:leaky", "rules:wrong"]}
-    good, bad = sweep(tiny, out, grid, scheduler=dask.address).rows
+    grid = {"learning.scheme": ["rules:Clipped", "rules:wrong", "rules:hoarding"]}
+    good, bad, odd = sweep(tiny, out, grid, scheduler=dask.address).rows
 
-    alone = airfl.run(tiny, tmp_path / "alone", {"learning.scheme": "rules:leaky"})
+    alone = airfl.run(tiny, tmp_path / "alone", {"learning.scheme": "rules:Clipped"})
     assert good["train_loss"] == alone.summary["train_loss"]
     returned = airfl.Run(out / good["folder"])
     assert returned.experiment == alone.experiment
     assert len(list(returned.trace())) == 2
+    assert odd["status"] == "done" and "remembers what was delivered" in odd["message"]
     assert bad["status"] == "failed"
     assert "a slip of the pen" in bad["message"]
     assert "rules.py" in bad["message"]
@@ -100,7 +101,7 @@ def test_code_travels_out_and_results_travel_back(dask, tiny, tmp_path):
     # A loopback trial starts processes, on data that only the workers have.
     for name in ("one", "two"):
         write_small_mnist(tmp_path / name / "data")
-    learning = {"dataset": "mnist", "data_dir": tmp_path / "absent", "scheme": "rules:leaky"}
+    learning = {"dataset": "mnist", "data_dir": tmp_path / "absent", "scheme": "rules:Clipped"}
     overrides = {"learning": learning, "radio.backend": "loopback"}
     (row,) = sweep(tiny, out, overrides=overrides, scheduler=dask.address).rows
     assert (row["status"], row["message"]) == ("done", "")

@@ -1,0 +1,102 @@
+"""What a scheme is, and what it is told in each round."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from airfl_core.arrays import Reals
+from airfl_core.seeds import generator
+from fl.fleet import Deliver
+
+Access = Literal["coherent", "none"]
+"""What a scheme asks of the link.
+
+``coherent``: the devices invert their channels and send at once, and the server gets the noisy sum
+of what was not masked. ``none``: there is no channel, and the server gets the exact sum.
+"""
+
+
+@dataclass(kw_only=True)
+class Round:
+    """What every node knows of a round."""
+
+    round: int
+    """Counts from 1."""
+    rate: float
+    """eta, the round's learning rate."""
+    entries: int
+    """d."""
+    seed: int
+    state: dict[str, Reals]
+    """This node's own arrays, to change or replace. Changes count once the round is committed."""
+
+    def shared_rng(self) -> np.random.Generator:
+        """A new generator that draws the same on every node, and differently in every round."""
+        return generator(self.seed, "scheme, shared", self.round)
+
+
+@dataclass(kw_only=True)
+class DeviceRound(Round):
+    """A round as one device sees it. `encode` and `remember` are given the same object."""
+
+    number: int
+    """k, from 0."""
+    difference: Reals
+    """Delta = theta_0 - theta_Q: the d entries that the device wants to deliver."""
+    sent: Reals = field(init=False, repr=False)
+    """For `remember`: what `encode` returned."""
+
+    def rng(self) -> np.random.Generator:
+        """A new generator whose draws belong to this device and this round."""
+        return generator(self.seed, "scheme, own", self.number, self.round)
+
+
+@dataclass(kw_only=True)
+class ServerRound(Round):
+    """A round as the server sees it."""
+
+    devices: int
+    """How many took part."""
+
+
+class Scheme:
+    """A way to carry updates to the server. Derive from it, and replace the steps that differ.
+
+    As it stands, it sends Delta / eta and remembers nothing. Each node makes its own instance, with
+    no arguments. Whatever must outlive a round belongs in `state`, which checkpoints carry.
+    """
+
+    access: ClassVar[Access] = "coherent"
+
+    @classmethod
+    def uses_channel(cls) -> bool:
+        return cls.access != "none"
+
+    def length(self, entries: int) -> int:
+        """How many real values `encode` returns for d entries. Airtime grows with it."""
+        return entries
+
+    def device_state(self, entries: int) -> Mapping[str, ArrayLike]:
+        """Each device's arrays before the first round. ``memory`` names what it has yet to send."""
+        return {}
+
+    def server_state(self, entries: int) -> Mapping[str, ArrayLike]:
+        """The server's arrays before the first round."""
+        return {}
+
+    def encode(self, device: DeviceRound) -> Reals:
+        """x, the values that the device sends."""
+        return device.difference * (1 / device.rate)
+
+    def remember(self, device: DeviceRound, deliver: Deliver) -> None:
+        """Update ``device.state`` after the sum. ``deliver(x)`` is the part of x that arrived."""
+
+    def decode(self, total: Reals, server: ServerRound) -> Reals:
+        """From the received sum of x, estimate the sum of Delta / eta.
+
+        The global model then steps by eta / K times these d entries.
+        """
+        return total

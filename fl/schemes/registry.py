@@ -1,0 +1,42 @@
+"""Finds the scheme that ``learning.scheme`` names: a built-in one, a user's, or a memory rule."""
+
+from pathlib import Path
+from typing import get_args
+
+from airfl_core.errors import InputError
+from fl.plugins import load_function
+from fl.schemes.interface import Access, Scheme
+from fl.schemes.memory_rule import with_rule
+from fl.schemes.paper import AirFLMem, FedAvg, Ota, OtaSMem
+
+BUILT_IN: dict[str, type[Scheme]] = {
+    "fedavg": FedAvg,
+    "ota": Ota,
+    "ota-smem": OtaSMem,
+    "airfl-mem": AirFLMem,
+}
+
+
+def load_scheme(name: str, code_dir: Path) -> type[Scheme]:
+    """The scheme's class. For ``module:name``, this runs the user's module."""
+    if name not in BUILT_IN and ":" not in name:
+        raise InputError(f"This airfl has no scheme {name}. If a newer one has, upgrade airfl.")
+    found = BUILT_IN.get(name) or load_function(name, code_dir)
+    if not isinstance(found, type):
+        return with_rule(found)
+    if not issubclass(found, Scheme):
+        raise InputError(
+            f"{name} is no scheme. Name a class that derives from airfl.Scheme, or a function "
+            "that is a memory rule."
+        )
+    if found.access not in get_args(Access):
+        raise InputError(
+            f"The scheme {name} asks for access = {found.access!r}, which no link offers. "
+            f"Choose {' or '.join(map(repr, get_args(Access)))}."
+        )
+    return found
+
+
+def stated_scheme(name: str) -> type[Scheme]:
+    """What is known of a scheme without running a user's code: for theirs, the defaults."""
+    return BUILT_IN.get(name, Scheme)
