@@ -10,7 +10,7 @@ from types import FrameType
 
 import typer
 
-from airfl_core.errors import AirflError
+from airfl_core.errors import AirflError, RunError
 
 COMMANDS = (
     "run", "init", "aggregate", "thresholds", "server", "device", "keys",
@@ -46,5 +46,10 @@ def main() -> None:
     except AirflError as error:
         print(f"airfl: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
+    except MemoryError as error:
+        cause = f" ({error})" if str(error) else ""
+        remedy = "Use fewer devices or entries, or a host with more."
+        print(f"airfl: This host ran out of memory{cause}. {remedy}", file=sys.stderr)
+        sys.exit(RunError.exit_status)
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)

@@ -2,6 +2,7 @@
 
 import io
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -133,3 +134,11 @@ def test_what_cannot_start_is_refused(arguments, message, tmp_path, monkeypatch,
     status, _, error = command(capsys, *arguments.split())
     assert (status, message in error) == (2, True)
     assert not list(tmp_path.iterdir())
+
+
+def test_running_out_of_memory_is_one_message(tmp_path, capsys):
+    np.save(tmp_path / "rows.npy", np.ones((2, 3)))
+    files = "--input", tmp_path / "rows.npy", "--out", tmp_path / "sum.npz"
+    with mock.patch("numpy.lib.format.read_array", side_effect=MemoryError("7.45 GiB")):
+        status, _, complaint = command(capsys, "aggregate", "demo", *files)
+    assert status == 1 and "ran out of memory (7.45 GiB)" in complaint
