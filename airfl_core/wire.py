@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
-VERSION = 1
+VERSION = 2
 MAX_HEADER_BYTES = 2**16
 _INLINE_BYTES = 2048  # a smaller array rides in the header
 _DTYPES = {dtype.str: dtype for dtype in map(np.dtype, ("<f4", "<f8", "<c8"))}

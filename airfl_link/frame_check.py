@@ -17,6 +17,10 @@ _MAX_GROWTH = 100.0
 _FULL_SCALE, _MAX_CLIPPED_SHARE = 0.999, 1e-3
 
 
+class Incoherent(Rejected):
+    """The channel or a carrier's phase moved between the sounding and the sum."""
+
+
 class FrameCheck:
     """With delivery feedback a device remembers (1 - g) x, so a sum helps as long as |1 - g| < 1.
 
@@ -26,14 +30,14 @@ class FrameCheck:
     def __init__(self, radio: RadioSettings, feedback: bool, devices: int) -> None:
         self._radio, self._feedback = radio, feedback
         by_default = radio.has_converters or radio.is_free or feedback
-        self._rejects = by_default if radio.reject is None else radio.reject
+        self.rejects = by_default if radio.reject is None else radio.reject
         self._max_incoherence = radio.max_incoherence or (0.9 if feedback else 0.1)
         self.growth: Reals = np.ones(devices)
         """By how much feedback may have multiplied the energy in each device's memory."""
 
-    def check(self, devices: list[int], delivery: Delivery, capture: Capture) -> None:
+    def __call__(self, devices: list[int], delivery: Delivery, capture: Capture) -> None:
         """Raise `Rejected`, with the measured cause, for a frame that must be sent again."""
-        if not self._rejects:
+        if not self.rejects:
             return
         peaks = np.abs(capture.samples.view(np.float32)) if self._radio.has_converters else 0
         if (clipped := np.mean(peaks >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
@@ -42,25 +46,35 @@ class FrameCheck:
             )
         # Noise in the measurement of g is no incoherence.
         incoherence = np.maximum(delivery.incoherence - delivery.error, 0)
-        if delivery.residual > self._radio.max_stray:
+        is_residual = delivery.residual > self._radio.max_stray
+        slipped = np.array(devices)[np.abs(delivery.gains).min(axis=1) < _MISSING_GAIN].tolist()
+        residual = f"{to_db(delivery.residual):.0f} dB of the check pilots' power fits no device"
+        if is_residual and slipped:
             raise Rejected(
-                f"{to_db(delivery.residual):.0f} dB of the check pilots' power fits no device: "
-                "a burst out of step, distortion or interference",
-                "Check the band and the clocks, or lower radio.tx_gain_db.",
-                _culprits(devices, incoherence),
+                f"{residual}: the burst of {name_devices(slipped)} was out of step",
+                "Check the reference cables, and each radio's link to its host.",
+                slipped,
             )
         if incoherence.mean() > self._max_incoherence:
-            raise Rejected(
+            raise Incoherent(
                 f"its incoherence was {incoherence.mean():.2f}, above {self._max_incoherence:g}: "
                 f"{_describe(devices, delivery)}",
                 self._remedy(),
                 _culprits(devices, incoherence),
             )
+        if is_residual:
+            raise Rejected(
+                f"{residual}, though every burst came in step: that is distortion or interference",
+                "Check the band, or lower radio.tx_gain_db.",
+            )
         growth = self.growth[devices] * incoherence
         if self._feedback and growth.max() > _MAX_GROWTH:
             culprit = devices[int(growth.argmax())]
-            cause = f"device {culprit} kept arriving out of phase, so its memory would blow up"
-            raise Rejected(cause, self._remedy(), [culprit])
+            cause = (
+                f"device {culprit} kept arriving out of phase, so its memory would blow up: "
+                f"{_describe(devices, delivery)}"
+            )
+            raise Incoherent(cause, self._remedy(), [culprit])
 
     def accept(self, devices: list[int], deliveries: Sequence[Delivery]) -> None:
         """Called once for a whole sum, since each entry is in just one of its frames."""
@@ -85,7 +99,13 @@ class FrameCheck:
         if self._radio.is_free and not self._radio.tracking:
             return "Turn radio.tracking on, or share a reference clock."
         if self._radio.is_free:
-            return "Lower radio.latency_s or waveform.carrier_hz, or share a reference clock."
+            sooner = (
+                "use a quicker host" if self._radio.measures_latency else "lower radio.latency_s"
+            )
+            return (
+                "These clocks cannot hold phase for that long. Share a reference clock, lower "
+                f"waveform.carrier_hz, {sooner}, or let the radios warm up."
+            )
         if self._radio.is_real:
             return "Check that every radio is locked to the reference, and that nothing moves."
         return "Lower channel.phase_error_rad or channel.burst_loss."
@@ -102,5 +122,5 @@ def _describe(devices: list[int], delivery: Delivery) -> str:
         causes.append(f"nothing arrived from {name_devices(np.array(devices)[missing].tolist())}")
     if not missing.all():
         phase_rad = np.sqrt(np.mean(np.angle(delivery.gains[~missing]) ** 2))
-        causes.append(f"the phase moved by {phase_rad:.2f} rad rms between sounding and sum")
-    return ", and ".join(causes)
+        causes.append(f"the phase moved by {phase_rad:.2f} rad rms")
+    return ", and ".join(causes) + " between sounding and sum"

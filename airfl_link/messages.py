@@ -4,15 +4,16 @@ The server gives *orders*, each with a ticket that only grows. A device obeys an
 *reply* bears the ticket. So a stale, repeated or overtaken message changes nothing.
 """
 
-from typing import Annotated
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field
 
 from airfl_core.wire import ComplexArray, Count, Message, RealArray, Text
 from flowgraphs.precompensation import Precompensation
-from flowgraphs.radios.interface import Slot
+from flowgraphs.radios.interface import LateBurst, RadioFault, Reopening, Slot, Underflow
 
 _Token = Annotated[str, Field(pattern=r"^[0-9a-f]{0,32}$")]
+_Samples = Annotated[int, Field(gt=-(2**53), lt=2**53)]
 _Level = Annotated[float, Field(ge=0)]
 
 
@@ -89,13 +90,56 @@ class Load(Order):
     vector: RealArray
 
 
+class Fault(NamedTuple):
+    """A radio's report. With any kind but `late`, its count of samples is broken."""
+
+    kind: Literal["late", "underflow", "reopening", "lost"]
+    cause: Text
+    late_samples: Count = 0
+
+    @classmethod
+    def of(cls, fault: RadioFault) -> Self:
+        cause = str(fault)[:4000]
+        match fault:
+            case LateBurst():
+                return cls("late", cause, fault.late_samples)
+            case Underflow():
+                return cls("underflow", cause)
+            case Reopening():
+                return cls("reopening", cause)
+        return cls("lost", cause)
+
+
+class Poll(Order):
+    """Asks how the radio is doing."""
+
+    adapt: bool
+    """Nothing is on the air, so it may resize its buffers."""
+
+
+class Status(Reply):
+    fault: Fault | None
+    restarted: bool
+    queue_samples: Count
+    realtime: bool
+
+
+class Queued(Reply):
+    """A burst was handed to the radio in time."""
+
+    spare_samples: _Samples
+    queue_samples: Count
+
+
 class Range(Order):
     slot: Slot
     power_w: _Level
 
 
 class Ranged(Reply):
-    start_sample: Annotated[int, Field(gt=-(2**53), lt=2**53)]
+    start_sample: _Samples
+    """On the device's own count."""
+    spare_samples: _Samples = 0
 
 
 class Sound(Order):
@@ -109,6 +153,7 @@ class Invert(Order):
     response: ComplexArray
     kappa: Annotated[float, Field(gt=0)]
     threshold: _Level
+    precompensation: Precompensation | None = None
 
 
 class Offer(Reply):
@@ -123,13 +168,15 @@ class Offer(Reply):
 
 
 class Transmit(Order):
+    """Send the burst of the last `Invert`."""
+
     slot: Slot
-    precompensation: Precompensation
+    start_sample: _Samples
     sqrt_rho: _Level
     check_amplitude: _Level
 
 
-class Sent(Reply):
+class Sent(Queued):
     power_w: _Level
     papr: _Level
     clipped: Count
@@ -165,8 +212,7 @@ class Done(Reply):
 class Faulted(Reply):
     """The device's radio lost samples or was late. A new attempt may work."""
 
-    cause: Text
-    late: bool = False
+    fault: Fault
 
 
 class Failed(Reply):
@@ -176,7 +222,5 @@ class Failed(Reply):
     diverged: bool = False
 
 
-TO_DEVICE = (
-    Welcome, Refused, Ping, Stop, Train, Load, Range, Sound, Invert, Transmit, Remember, Report,
-)  # fmt: skip
-TO_SERVER = (Hello, Trained, Ranged, Offer, Sent, Remembered, Intended, Done, Faulted, Failed)
+TO_DEVICE: tuple[type[Message], ...] = (Welcome, Refused, Ping, Stop, *Order.__subclasses__())
+TO_SERVER: tuple[type[Message], ...] = (Hello, Sent, *Reply.__subclasses__())

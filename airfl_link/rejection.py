@@ -1,11 +1,13 @@
-"""An attempt that the radios or the air spoilt, and trying again."""
+"""A rejected attempt, and when to stop trying again."""
 
-from collections.abc import Callable, Sequence
-from typing import Self, TypeVar
+import time
+from collections.abc import Mapping, Sequence
 
 from airfl_core.errors import RunError
+from airfl_link.messages import Fault
+from flowgraphs.radios.settings import RadioSettings
 
-T = TypeVar("T")
+SERVER = -1
 
 
 def name_devices(devices: Sequence[int]) -> str:
@@ -19,23 +21,55 @@ class Rejected(RunError):
         super().__init__(f"{cause[0].upper()}{cause[1:]}. {remedy}")
         self.cause, self.remedy, self.devices = cause, remedy, list(devices)
 
-    @classmethod
-    def by_radio(cls, fault: str, devices: Sequence[int]) -> Self:
-        remedy = "Raise radio.latency_s, lower waveform.sample_rate_hz, or unload the host."
-        return cls(f"a radio reported a fault ({fault.rstrip('.')})", remedy, devices)
+
+class HostTooSlow(Rejected):
+    """Nothing is wrong with the air: a host or its link did not keep up, which often passes."""
+
+    def __init__(self, cause: str, devices: Sequence[int] = ()) -> None:
+        remedy = (
+            "Unload the host, lower waveform.sample_rate_hz, or spread the radios over more hosts. "
+            'If radio.latency_s is a number, raise it, or set it to "auto".'
+        )
+        super().__init__(cause, remedy, devices)
 
 
-class Late(Rejected):
-    """A device's host was too slow for its slot. Its ranging still holds."""
+class RadioFaults(HostTooSlow):
+    """What radios have reported themselves, by device. The server's has the key `SERVER`."""
+
+    def __init__(self, faults: Mapping[int, Fault]) -> None:
+        devices = sorted(device for device in faults if device != SERVER)
+        whose = f"the radio of {name_devices(devices)}" if devices else "the server's radio"
+        first = faults[devices[0] if devices else SERVER]
+        super().__init__(f"{whose} reported a fault ({first.cause.rstrip('.')})", devices)
+        self.faults = faults
 
 
-def retry(attempt: Callable[[int], T], limit: int, what: str, events: list[str]) -> T:
-    """Call ``attempt(0)``, ``attempt(1)``, ... until one is not spoilt, and note each that is."""
-    for number in range(limit):
-        try:
-            return attempt(number)
-        except Rejected as rejection:
-            last = rejection
-            events.append(f"{what} was rejected: {rejection.cause}.")
-    cause = f"{what} failed {limit} times in a row. The last time, {last.cause}"
-    raise Rejected(cause, last.remedy, last.devices)
+class Attempts:
+    """Counts the attempts at one thing, and notes each rejection in `events`.
+
+    A fault of the air ends them after `radio.max_rejections` in a row. A slow host is also given
+    `radio.timeout_s`, and a radio that is being opened again as long as its driver allows.
+    """
+
+    def __init__(self, what: str, radio: RadioSettings, events: list[str]) -> None:
+        self.rejected = 0
+        self._what, self._radio, self._events = what, radio, events
+        self._by_the_air = 0
+        self._deadline: float | None = None
+
+    def reject(self, rejection: Rejected) -> None:
+        """Returns if there may be another attempt."""
+        self.rejected += 1
+        if (event := f"{self._what} was rejected: {rejection.cause}.") not in self._events[-1:]:
+            self._events.append(event)
+        faults = rejection.faults.values() if isinstance(rejection, RadioFaults) else ()
+        if self._deadline is None or any(fault.kind == "reopening" for fault in faults):
+            self._deadline = time.monotonic() + self._radio.timeout_s
+        if isinstance(rejection, HostTooSlow):
+            self._by_the_air = 0
+            failures = self.rejected if time.monotonic() > self._deadline else 0
+        else:
+            failures = self._by_the_air = self._by_the_air + 1
+        if failures >= self._radio.max_rejections:
+            cause = f"{self._what} failed {self.rejected} times in a row. The last time, "
+            raise Rejected(cause + rejection.cause, rejection.remedy, rejection.devices)

@@ -1,47 +1,52 @@
-"""The server's ear: it keeps devices aligned, books slots of airtime, and measures channels."""
+"""Measuring the channels: all devices send pilots in one slot, and the server estimates the CSI."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import astuple
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Reals
-from airfl_link.estimators.clock import Clock
+from airfl_link.estimators.clock import Correction, Fix
 from airfl_link.estimators.csi import Csi, CsiEstimator
-from airfl_link.estimators.ranging import Arrival, Ranger
-from airfl_link.rejection import Late, Rejected, name_devices
-from flowgraphs.precompensation import Precompensation
-from flowgraphs.radios.interface import ReceiveRadio, SamplesLost, Slot
+from airfl_link.estimators.ranging import Arrival
+from airfl_link.rejection import Attempts, RadioFaults, Rejected, name_devices
+from airfl_link.scheduler import Scheduler
+from airfl_link.synchroniser import Synchroniser, Transmitters
+from flowgraphs.radios.interface import ReceiveRadio, Slot
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.receiver import Receiver
 from flowgraphs.waveform import Waveform
 
-_GUARD_SAMPLES = 160
-_MAX_SLACK_LEADS = 8
+T = TypeVar("T")
+
 _NOISE_SYMBOLS = 256
-_SETTLING_SOUNDINGS = 4
+_SETTLING_SOUNDINGS = 5
+_SETTLED_RAD2, _SETTLED_OVER_FLOOR = 0.03, 3.0
 _MAX_MISFIT = 0.02
 _LEAST_GAIN_OVER_ERROR = 10
-
-
-class Transmitters(Protocol):
-    """The devices' radios, as the server commands them. A radio's fault raises `Rejected`."""
-
-    def send_preamble(self, device: int, slot: Slot, power_w: float) -> int:
-        """Send it soon, and return the start on the device's own count."""
-
-    def send_pilots(
-        self, slot: Slot, precompensations: Mapping[int, Precompensation], powers_w: Reals
-    ) -> None:
-        """`powers_w` is indexed by device."""
 
 
 class Capture(NamedTuple):
     start_sample: int
     samples: Complexes
     cells: Complexes
+
+
+class Ordered(NamedTuple):
+    """A sounding that is on its way."""
+
+    devices: list[int]
+    slot: Slot
+    powers_w: Reals
+    start_sample: int
+    corrections: dict[int, Correction]
+
+
+class Sounding(NamedTuple):
+    csi: Csi
+    capture: Capture
+    fixes: dict[int, Fix]
+    """What it showed of each device's carrier."""
 
 
 class Sounder:
@@ -57,158 +62,143 @@ class Sounder:
     ) -> None:
         self.radio, self.waveform, self.settings = radio, waveform, settings
         self.estimator = CsiEstimator(waveform, devices)
-        self.clocks: dict[int, Clock] = {}
-        """Of the devices whose ranging holds."""
-        self._transmitters = transmitters
-        self._receiver = Receiver(waveform)
-        max_cfo_hz = settings.is_free * settings.max_offset_ppm * 1e-6 * waveform.carrier_hz
-        self._ranger = Ranger(waveform, self._receiver, max_cfo_hz)
-        self._booked_until = 0
-        self._slack = 0
+        self._transmitters, self._receiver = transmitters, Receiver(waveform)
+        self.scheduler = Scheduler(radio, waveform, settings)
+        self.sync = Synchroniser(
+            radio, self.scheduler, transmitters, self._receiver, waveform, settings, devices
+        )
+        self.tracks = settings.is_free and settings.tracking
+        self._last_block: tuple[int, ...] = ()
 
     def close(self) -> None:
         self._receiver.close()
 
+    def listen(self, slot: Slot, symbols: int) -> Capture:
+        """A slot in which nobody sends."""
+        return self.capture(slot, self.scheduler.book(symbols).start_sample, symbols)
+
     def noise(self, slot: Slot) -> Reals:
         """The power on each subcarrier while nobody sends."""
-        self.radio.set_slot(slot)
-        silence = self.capture(self.book(_NOISE_SYMBOLS), _NOISE_SYMBOLS)
-        return np.mean(np.abs(silence.cells.astype(complex)) ** 2, axis=0)
+        cells = self.listen(slot, _NOISE_SYMBOLS).cells
+        return np.mean(np.abs(cells.astype(complex)) ** 2, axis=0)
 
     def align(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> dict[int, Arrival]:
-        """Range those that need it, and return how their preambles arrived."""
-        needy = [device for device in devices if device not in self.clocks]
-        arrivals = {device: self._range(device, slot, powers_w[device]) for device in needy}
-        if unheard := [device for device, arrival in arrivals.items() if arrival is None]:
-            raise Rejected(
-                f"no preamble was heard from {name_devices(unheard)}",
-                "Check the antenna or cable, radio.clock and the gains, or raise power.pilot_w.",
-                unheard,
+        """Bring every device into sync, and return how the preambles arrived that it took."""
+        self.sync.poll(devices, adapt=True)
+        arrivals = self.sync.range(devices, slot, powers_w)
+        if self.tracks and (arrivals or not all(map(self._is_settled, devices))):
+            self._settle(devices, slot, powers_w)
+        return arrivals
+
+    def order(
+        self, devices: Sequence[int], slot: Slot, powers_w: Reals, not_before: int = 0
+    ) -> Ordered:
+        """Book a slot in which all of these aligned devices send pilots at once."""
+        waveform, symbols = self.waveform, self.estimator.codes.symbols
+        booking = self.scheduler.book(symbols, "sounding", not_before)
+        start = booking.start_sample
+        middle = start + symbols * waveform.symbol_samples / 2
+        corrections = {device: self.sync.clocks[device].correction(middle) for device in devices}
+        orders = {k: sent.precompensation(waveform, start) for k, sent in corrections.items()}
+        with self.scheduler.awaiting(booking):
+            self.scheduler.confirm(booking, self._transmitters.send_pilots(slot, orders, powers_w))
+        return Ordered(list(devices), slot, powers_w, start, corrections)
+
+    def hear(self, ordered: Ordered) -> Sounding:
+        """Wait for the slot, estimate the channels, and let the clocks learn from them."""
+        devices = ordered.devices
+        capture = self.capture(ordered.slot, ordered.start_sample, self.estimator.codes.symbols)
+        csi = self.estimator(capture.cells, devices, ordered.powers_w[devices])
+        fixes = {device: Fix(sent, 0.0, -1) for device, sent in ordered.corrections.items()}
+        if self.tracks:
+            same_block, self._last_block = (
+                ordered.slot.block == self._last_block,
+                ordered.slot.block,
             )
-        if needy and self.tracks:
-            self._settle(needy, slot, powers_w)
-        return {device: arrival for device, arrival in arrivals.items() if arrival}
+            errors = csi.error / csi.gain
+            for row in np.flatnonzero(~_is_misaligned(csi)):
+                device = devices[row]
+                fixes[device] = self.sync.clocks[device].observe_sounding(
+                    ordered.corrections[device], csi.response[row], errors[row], same_block
+                )
+        return Sounding(csi, capture, fixes)
 
     def sound(
         self, devices: Sequence[int], slot: Slot, powers_w: Reals, not_before: int = 0
-    ) -> tuple[Csi, Capture]:
-        """All of these aligned devices send pilots at once."""
-        self.radio.set_slot(slot)
-        symbols = self.estimator.codes.symbols
-        start = self.book(symbols, not_before)
-        with self.watching_sync():
-            self._transmitters.send_pilots(slot, self.precompensate(devices, start), powers_w)
-        capture = self.capture(start, symbols)
-        return self.estimator(capture.cells, devices, powers_w[list(devices)]), capture
+    ) -> Sounding:
+        return self.hear(self.order(devices, slot, powers_w, not_before))
 
     def check_alignment(self, csi: Csi) -> None:
         """A device whose pilots are missing, or spill out of the prefix, has lost sync."""
         if self.radio.lossless and not self.settings.is_free:
             return  # nothing can slip, so a weak device is in a fade, and will be masked
-        faint = csi.gain < _LEAST_GAIN_OVER_ERROR * csi.error
-        if misaligned := np.array(csi.devices)[faint | (csi.misfit > _MAX_MISFIT)].tolist():
-            with self.watching_sync():
-                raise Rejected(
-                    f"the pilots of {name_devices(misaligned)} did not arrive within the prefix",
-                    "Check radio.clock and the reference cables, or lengthen waveform.prefix.",
-                    misaligned,
-                )
+        if misaligned := np.array(csi.devices)[_is_misaligned(csi)].tolist():
+            self.sync.lose(misaligned)
+            raise Rejected(
+                f"the pilots of {name_devices(misaligned)} did not arrive within the prefix",
+                "Check radio.clock and the reference cables, or lengthen waveform.prefix.",
+                misaligned,
+            )
 
-    @property
-    def tracks(self) -> bool:
-        return self.settings.is_free and self.settings.tracking
-
-    def track(self, devices: Sequence[int], turns: Complexes, first: float, last: float) -> None:
-        """Tell the clocks by what factor each device's channel changed between two samples."""
-        for device, turn in zip(devices, turns, strict=True):
-            if self.tracks and abs(turn) > 0.3:  # a burst that was missing has no phase
-                self.clocks[device].observe(self.waveform, float(np.angle(turn)), first, last)
-
-    def book(self, symbols: int, not_before: int = 0) -> int:
-        """The start of the first slot that devices can still be told of, after all booked ones."""
-        length = self.waveform.symbol_samples
-        soonest = max(self.radio.now() + self.radio.lead_samples + self._slack, self._booked_until)
-        start = max(soonest + max(2 * length, _GUARD_SAMPLES), not_before)
-        self._booked_until = start + symbols * length
-        return start
-
-    def precompensate(self, devices: Sequence[int], start: int) -> dict[int, Precompensation]:
-        return {
-            device: self.clocks[device].precompensate(self.waveform, start) for device in devices
-        }
-
-    def capture(self, start: int, symbols: int) -> Capture:
-        samples = self._receive(start, symbols * self.waveform.symbol_samples)
+    def capture(self, slot: Slot, start: int, symbols: int) -> Capture:
+        self.radio.set_slot(slot)
+        samples = self.scheduler.receive(start, symbols * self.waveform.symbol_samples)
         return Capture(start, samples, self._receiver.demodulate(samples))
 
-    @contextmanager
-    def watching_sync(self) -> Iterator[None]:
-        """Devices that spoil an attempt in here will be ranged again. A late one earns all
-        of them more time for their later slots.
-        """
-        try:
-            yield
-        except Late:
-            lead = self.radio.lead_samples
-            self._slack = min(max(2 * self._slack, lead // 4), _MAX_SLACK_LEADS * lead)
-            raise
-        except Rejected as rejection:
-            self.lose_sync(rejection.devices)
-            raise
+    def diagnose(self, rejection: Rejected, devices: Sequence[int]) -> Rejected:
+        """The true cause of a rejection: pilots go wrong too when a host lets a stream run dry."""
+        if not isinstance(rejection, RadioFaults):
+            return self.sync.poll(devices) or rejection
+        self.sync.note(rejection)
+        return rejection
 
-    def lose_sync(self, devices: Sequence[int]) -> None:
-        for device in devices:
-            self.clocks.pop(device, None)
+    def retry(
+        self, attempt: Callable[[int], T], what: str, devices: Sequence[int], events: list[str]
+    ) -> T:
+        """Call ``attempt(0)``, ``attempt(1)``, ... until one is not rejected."""
+        attempts = Attempts(what, self.settings, events)
+        while True:
+            try:
+                return attempt(attempts.rejected)
+            except Rejected as rejection:
+                attempts.reject(self.diagnose(rejection, devices))
+
+    def summary(self) -> dict[str, Any]:
+        """What a run has found out about its hosts, and about each device's oscillator."""
+        found: dict[str, Any] = {"realtime": self.sync.realtime} if self.settings.is_real else {}
+        if self.tracks:
+            noise = [c.tracker.noise if c.tracker else (None, None) for c in self.sync.clocks]
+            found["white_fm"], found["random_walk_fm"] = map(list, zip(*noise, strict=True))
+        return found
 
     def snapshot(self) -> dict[str, Array]:
-        clocks = [(device, *astuple(clock)) for device, clock in self.clocks.items()]
-        return {
-            "clocks": np.array(clocks),
-            "time": np.array([self.radio.now(), self._booked_until]),
-        }
+        time = np.array([self.radio.now(), self.scheduler.booked_until])
+        return self.sync.snapshot() | {"time": time}
 
     def restore(self, state: Mapping[str, Array]) -> None:
         """For a lossless radio, whose count is the same in every run."""
-        self.clocks = {int(device): Clock(*rest) for device, *rest in state["clocks"].tolist()}
-        now, self._booked_until = state["time"].tolist()
+        self.sync.restore(state)
+        now, self.scheduler.booked_until = state["time"].tolist()
         if now:
             self.radio.receive(now - 1, 1)
 
-    def _receive(self, start: int, count: int) -> Complexes:
-        try:
-            return self.radio.receive(start, count)
-        except SamplesLost as lost:
-            self.clocks.clear()
-            raise Rejected.by_radio(str(lost), []) from lost
-
-    def _range(self, device: int, slot: Slot, power_w: float) -> Arrival | None:
-        waveform, radio = self.waveform, self.radio
-        radio.set_slot(slot)
-        if self._booked_until > radio.now():  # let the bursts of an abandoned slot pass
-            self._receive(self._booked_until, 1)
-        first = radio.now()
-        count = self._transmitters.send_preamble(device, slot, power_w)
-        slack = 3 * radio.lead_samples // 2 + 3 * Ranger.margin_samples(waveform)
-        self._booked_until = radio.now() + slack + self._ranger.length
-        arrival = self._ranger(self._receive(first, self._booked_until - first))
-        if arrival is not None:
-            # The centroid of the paths is aimed at the middle of the prefix.
-            sample = first + arrival.start_sample - waveform.prefix / 2
-            over_s = self._ranger.length / waveform.sample_rate_hz
-            self.clocks[device] = (
-                Clock.acquired(waveform, sample, count, arrival.cfo_hz, over_s)
-                if self.settings.is_free
-                else Clock(round(sample), count)
-            )
-        return arrival
+    def _is_settled(self, device: int) -> bool:
+        """False after a pause so long that the frequency would spoil the next burst."""
+        tracker, rate_hz = self.sync.clocks[device].tracker, self.waveform.sample_rate_hz
+        assert tracker is not None
+        ahead_s = self.scheduler.lead_samples("burst") / rate_hz
+        stale, floor = tracker.errors(self.scheduler.now() / rate_hz + ahead_s, ahead_s)
+        return stale < max(_SETTLED_RAD2, _SETTLED_OVER_FLOOR * floor)
 
     def _settle(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> None:
-        """A preamble is too short to give the frequency. Soundings a latency apart refine it."""
-        middle = self.estimator.codes.symbols * self.waveform.symbol_samples / 2
-        before, earlier = self.sound(devices, slot, powers_w)
+        """Refine the frequencies with a train of soundings. Each gap is twice the one before."""
+        train, gap = [self.order(devices, slot, powers_w)], 0
         for _ in range(_SETTLING_SOUNDINGS - 1):
-            after, later = self.sound(devices, slot, powers_w)
-            turns = np.mean(after.response * before.response.conj(), axis=1) / before.gain
-            # A new frequency takes effect where it was measured, so the next pair starts there.
-            self.track(devices, turns, earlier.start_sample + middle, later.start_sample + middle)
-            before, earlier = after, later
+            gap = 2 * gap or self.scheduler.slot_samples(self.estimator.codes.symbols)
+            train.append(self.order(devices, slot, powers_w, train[-1].start_sample + gap))
+        for ordered in train:
+            self.hear(ordered)
+
+
+def _is_misaligned(csi: Csi) -> Array:
+    return (csi.gain < _LEAST_GAIN_OVER_ERROR * csi.error) | (csi.misfit > _MAX_MISFIT)

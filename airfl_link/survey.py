@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from airfl_core.arrays import Reals
-from airfl_link.rejection import retry
 from airfl_link.sounder import Sounder
 from flowgraphs.radios.interface import Slot
 
@@ -52,11 +51,11 @@ class Survey:
         new = [device for device in devices if np.isnan(self.kappa[device])]
         if not new:
             return False
-        limit, gains = self._sounder.settings.max_rejections, []
+        gains = []
         try:
             for block in range(_BLOCKS):
                 measure = lambda attempt, block=block: self._gains(new, Slot((0, block, attempt)))  # noqa: E731
-                gains.append(retry(measure, limit, "The survey", events))
+                gains.append(self._sounder.retry(measure, "The survey", new, events))
                 self.kappa[new] = np.mean(gains, axis=0)
                 spread = np.std(gains, axis=0) / self.kappa[new]
                 if len(gains) == _STATIC_BLOCKS and spread.max() < _STATIC_SPREAD:
@@ -74,6 +73,6 @@ class Survey:
         for device, arrival in sounder.align(devices, slot, powers_w).items():
             if np.isnan(self.kappa[device]):
                 self.kappa[device] = arrival.power / powers_w[device]
-        csi, _ = sounder.sound(devices, slot, self.pilots_w)
+        csi = sounder.sound(devices, slot, self.pilots_w).csi
         sounder.check_alignment(csi)
         return np.maximum(csi.gain - csi.error, csi.gain / 2)

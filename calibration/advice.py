@@ -8,7 +8,7 @@ import numpy as np
 from airfl_core.units import from_db, to_db
 from airfl_link.survey import PILOT_SNR
 from calibration.findings import Advice, Device, Noise
-from flowgraphs.radios.pluto_limits import RX_GAIN_DB, TX_GAIN_DB
+from flowgraphs.radios.pluto_limits import TX_GAIN_DB, rx_gain_db
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -16,7 +16,6 @@ _AMPLE_SNR_DB = 40.0  # beyond it, IQ images and the converters set the NMSE
 _AMPLIFIER_MARGIN_DB = 3.0  # below the end of the linear range, if the amplifier ended it
 _ADC_LEVEL_DBFS = -18.0  # of the sum: 12 dB for its peaks, and 6 for a change in the channel
 _LEAST_PREFIX = 8
-_GAIN_RANGES_DB = {"pluto": (TX_GAIN_DB, RX_GAIN_DB), "usrp": ((0.0, math.inf), (0.0, math.inf))}
 
 
 def advise(
@@ -29,7 +28,9 @@ def advise(
     if not radio.has_converters:
         return Advice(tx_gain_db=None, rx_gain_db=None, prefix=prefix)
 
-    tx_range_db, rx_range_db = _GAIN_RANGES_DB[radio.backend]
+    tx_range_db, rx_range_db = (0.0, math.inf), (0.0, math.inf)
+    if radio.backend == "pluto":
+        tx_range_db, rx_range_db = TX_GAIN_DB, rx_gain_db(waveform.carrier_hz)
     old_db = np.array([radio.transmit_gain_db(number) for number in range(len(devices))])
     snr_db = np.array([device.snr_db for device in devices])
     change_db = np.minimum(_AMPLE_SNR_DB - snr_db, [_headroom_db(device) for device in devices])
@@ -38,10 +39,10 @@ def advise(
     # Each device's pilots, and at most its payload, arrive as strong as the weakest's can.
     each = max(from_db(snr_db + tx_gain_db - old_db).min(), PILOT_SNR)
     level_dbfs = noise.floor_db + to_db(1 + len(devices) * waveform.occupancy * each)
-    rx_gain_db = np.floor(radio.receive_gain_db() + _ADC_LEVEL_DBFS - level_dbfs)
+    receive_db = np.floor(radio.receive_gain_db() + _ADC_LEVEL_DBFS - level_dbfs)
     return Advice(
         tx_gain_db=tuple(tx_gain_db.tolist()),
-        rx_gain_db=np.clip(rx_gain_db, *rx_range_db),
+        rx_gain_db=np.clip(receive_db, *rx_range_db),
         prefix=prefix,
     )
 

@@ -16,11 +16,12 @@ from airfl_core.files import check_version
 from airfl_core.limits import MAX_CALIBRATION_BYTES, MAX_RADIO_DEVICES
 from airfl_core.settings import Settings
 from airfl_core.units import from_db, to_db
-from calibration.findings import Advice, Decibels, Device, Noise, Prediction, Trial
+from calibration.findings import Advice, Decibels, Device, Latency, Noise, Prediction, Trial
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no latency, and no learnt noise of the oscillators."""
 FILE_NAME = "calibration.json"
 
 _BAND_KEYS = ("carrier_hz", "sample_rate_hz", "fft_size", "subcarriers", "dc_guard")
@@ -41,7 +42,7 @@ class RadioSetup(Protocol):
 class Calibration(Settings):
     """All that `airfl calibrate` found. docs/calibration.md describes each part."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     backend: Literal["loopback", "pluto", "usrp"]
     emulated: bool
     clock: Literal["shared", "free"]
@@ -51,6 +52,7 @@ class Calibration(Settings):
     advice: Advice
     prediction: Prediction | None
     trial: Trial
+    latency: Latency | None = None
     noise: Noise
     devices: tuple[Device, ...] = Field(min_length=1, max_length=MAX_RADIO_DEVICES)
 

@@ -77,6 +77,9 @@ class Stability(Settings):
     gaps_s: tuple[Annotated[float, Field(gt=0)], ...]
     phase_rad: tuple[_Size, ...]
     """The rms error of the tracker's prediction, this long after a sounding."""
+    white_fm: _Size | None = None
+    random_walk_fm: _Size | None = None
+    """The Allan deviations at 1 s that the tracker has learnt, if there is one."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -119,6 +122,23 @@ class Device(Settings):
     channel: Channel
     stability: Stability
     linearity: Linearity
+
+
+class Latency(Settings):
+    """From a sample heard to the first of the burst that answers it, during the test sums."""
+
+    total_s: _Size
+    measured: bool
+    """False if it was given, and then nothing is known of the hosts' part."""
+    transmit_queue_s: _Size
+    receive_buffer_s: _Size
+    host_s: _Size | None
+    """The median time to estimate the channel, feed it back, modulate and hand over the burst.
+    What is left of the total is the margin for slower answers."""
+    underflows: Annotated[int, Field(ge=0)]
+    late_bursts: Annotated[int, Field(ge=0)]
+    realtime: bool
+    """Whether every stream was fed at a real-time priority."""
 
 
 class Advice(Settings):

@@ -1,4 +1,4 @@
-"""The NMSE that a measured bench should give, worked out before any sum is sent."""
+"""The NMSE that a measured bench should give, worked out from its parts and not from a sum."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -75,7 +75,7 @@ def _peak_limit_w(probe: Probe, layout: Layout) -> float:
 def _ages_s(probe: Probe, layout: Layout) -> Reals:
     """From the middle of a sounding to each symbol of the payload behind it."""
     sounder, waveform = probe.sounder, layout.waveform
-    wait = sounder.book(0) - sounder.radio.now()
+    wait = sounder.scheduler.lead_samples("burst")
     symbols = sounder.estimator.codes.symbols / 2 + layout.payload_rows
     return (wait + symbols * waveform.symbol_samples) / waveform.sample_rate_hz
 

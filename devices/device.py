@@ -36,8 +36,7 @@ class Device:
                 norm = learner.update_norm() if order.polled else 0
                 return say.Trained(buffers=learner.buffers, update=x[:0] if modem else x, norm=norm)
             case say.Sound() if modem:
-                modem.send_pilots(order)
-                return say.Done()
+                return modem.send_pilots(order)
             case say.Invert() if modem:
                 return modem.offer(order)
             case say.Transmit() if modem:
@@ -48,7 +47,9 @@ class Device:
 
             # Outside the algorithm: alignment, scoring, and a sum with no learning.
             case say.Range() if modem:
-                return say.Ranged(start_sample=modem.send_preamble(order))
+                return modem.send_preamble(order)
+            case say.Poll() if modem:
+                return modem.status(order)
             case say.Report() if modem:
                 return modem.report()
             case say.Load() if modem:

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,22 @@ from airfl_link.setup import Setup
 from fl.power import largest_sqrt_rho, load_policy
 from flowgraphs import pilots
 from flowgraphs.layout import Layout
-from flowgraphs.radios.interface import TransmitRadio
+from flowgraphs.precompensation import Precompensation
+from flowgraphs.radios.interface import RadioFault, TransmitRadio
 from flowgraphs.transmitter import Transmitter
 
-_PEAK_MARGIN = 0.85  # a fractional delay moves the peaks a little
+_PEAK_MARGIN = 0.85  # the DAC's interpolation finds peaks between the samples
+
+
+class _Prepared(NamedTuple):
+    """A burst at the levels that it was modulated with, and its payload as measured there."""
+
+    samples: Complexes
+    sqrt_rho: float
+    check_amplitude: float
+    peak: float
+    power_w: float
+    papr: float
 
 
 class Modem:
@@ -34,24 +47,40 @@ class Modem:
     def close(self) -> None:
         self._transmitter.close()
 
-    def send_preamble(self, order: say.Range) -> int:
-        setup, waveform = self._setup, self._setup.waveform
-        self._radio.set_slot(order.slot)
-        self._radio.check()
+    def status(self, order: say.Poll) -> say.Status:
+        radio, faults, restarted = self._radio, [], False
+        try:
+            radio.check()
+        except RadioFault as fault:
+            faults.append(say.Fault.of(fault))
+        try:
+            restarted = order.adapt and radio.adapt()
+        except RadioFault as fault:
+            faults.append(say.Fault.of(fault))
+        return say.Status(
+            fault=faults[-1] if faults else None,
+            restarted=restarted,
+            queue_samples=radio.queue_samples,
+            realtime=radio.realtime,
+        )
+
+    def send_preamble(self, order: say.Range) -> say.Ranged:
+        setup, waveform, radio = self._setup, self._setup.waveform, self._radio
+        radio.set_slot(order.slot)
         amplitude = self._drive * math.sqrt(order.power_w)
         samples = self._transmitter.modulate(pilots.preamble(waveform), amplitude)
         # The server's detector wants silence before it, and a real radio's count moves on.
         pause = Ranger.margin_samples(waveform) + waveform.symbol_samples
-        start = self._radio.earliest() + pause + setup.radio.latency_samples(waveform) // 4
-        self._radio.transmit(samples, start)
-        return start
+        pause += max(setup.radio.latency_samples(waveform), radio.queue_samples) // 4
+        start = radio.earliest() + pause
+        return say.Ranged(start_sample=start, spare_samples=radio.transmit(samples, start))
 
-    def send_pilots(self, order: say.Sound) -> None:
-        self._radio.set_slot(order.slot)
-        self._radio.check()
-        amplitude = self._drive * math.sqrt(order.power_w)
+    def send_pilots(self, order: say.Sound) -> say.Queued:
+        radio, amplitude = self._radio, self._drive * math.sqrt(order.power_w)
+        radio.set_slot(order.slot)
         samples = self._pilot_burst(amplitude, order.precompensation._replace(start_sample=0))
-        self._radio.transmit(samples, order.precompensation.start_sample)
+        spare = radio.transmit(samples, order.precompensation.start_sample)
+        return say.Queued(spare_samples=spare, queue_samples=radio.queue_samples)
 
     def load(self, vector: Reals, round_number: int) -> None:
         """Hold a vector for the round's frames."""
@@ -68,37 +97,48 @@ class Modem:
         self._gains = np.zeros(self._energy.shape, np.complex64)
 
     def offer(self, order: say.Invert) -> say.Offer:
-        """Invert the channel where it is strong enough, and find the largest rho within limits."""
-        self._frame, root_kappa = order.frame, math.sqrt(order.kappa)
+        """Invert the channel where it is strong enough, and find the largest rho within limits.
+
+        The burst is modulated now, at full power, so that `transmit` has only to scale it.
+        """
+        root_kappa, payload = math.sqrt(order.kappa), self._payload[order.frame]
         channel = order.response.astype(complex) / root_kappa
-        self._weights = self._policy(channel, order.threshold) / root_kappa
-        self._gains[order.frame] = self._weights * channel * root_kappa
-        costs = np.abs(self._weights) ** 2
-        energy, cells = self._energy[order.frame], self._payload[order.frame].size
+        weights = self._policy(channel, order.threshold) / root_kappa
+        self._gains[order.frame] = weights * channel * root_kappa
+        costs, energy = np.abs(weights) ** 2, self._energy[order.frame]
         # The floor keeps the masked cells within single precision, however large they are.
-        self._power_w = max(costs @ energy, 1e-20 * costs.max() * energy.max()) / cells
-        sqrt_rho = largest_sqrt_rho(self._limit_w, self._power_w)
-        if math.isfinite(sqrt_rho) and math.isfinite(self._radio.full_scale):
-            peak = np.abs(self._modulate(self._scaled(sqrt_rho))).max()
-            sqrt_rho *= min(1.0, _PEAK_MARGIN * self._radio.full_scale / max(float(peak), 1e-30))
+        power_w = max(costs @ energy, 1e-20 * costs.max() * energy.max()) / payload.size
+        sqrt_rho, check_amplitude = (
+            largest_sqrt_rho(self._limit_w, watts) if watts else 0.0
+            for watts in (power_w, costs.mean())
+        )
+        burst = self._prepare(payload, weights, sqrt_rho, check_amplitude, order.precompensation)
+        self._prepared = burst
+        if burst.peak > (ceiling := _PEAK_MARGIN * self._radio.full_scale):
+            sqrt_rho *= ceiling / burst.peak
         return say.Offer(
-            sqrt_rho=sqrt_rho if math.isfinite(sqrt_rho) else None,
+            sqrt_rho=sqrt_rho or None,
             gain=self._gains[order.frame].copy(),
             cost=costs.mean(),
-            payload_w=self._power_w,
+            payload_w=power_w,
         )
 
     def transmit(self, order: say.Transmit) -> say.Sent:
-        layout, radio = self.layout, self._radio
+        layout, radio, burst = self.layout, self._radio, self._prepared
+        scale = order.sqrt_rho / burst.sqrt_rho if burst.sqrt_rho else 0.0
+        gains = np.full((layout.burst_symbols, 1), scale, np.float32)
+        gains[layout.check_rows] = order.check_amplitude / (burst.check_amplitude or math.inf)
+        parts = burst.samples.view(np.float32).reshape(len(gains), -1)
+        parts *= gains
         radio.set_slot(order.slot)
-        radio.check()
-        burst = np.empty((layout.burst_symbols, layout.waveform.subcarriers), np.complex64)
-        burst[layout.payload_rows] = self._scaled(order.sqrt_rho)
-        burst[layout.check_rows] = self._check_pilots * order.check_amplitude
-        samples, clipped = self._modulate(burst, order.precompensation), radio.clipped
-        radio.transmit(samples, order.precompensation.start_sample)
-        power_w, papr = self._measure(samples)
-        return say.Sent(power_w=power_w, papr=papr, clipped=radio.clipped - clipped)
+        clipped = radio.clipped
+        return say.Sent(
+            spare_samples=radio.transmit(burst.samples, order.start_sample),
+            queue_samples=radio.queue_samples,
+            power_w=burst.power_w * scale**2,
+            papr=burst.papr if scale else 0.0,
+            clipped=radio.clipped - clipped,
+        )
 
     def deliver(self, measured: Complexes | None, vector: Reals) -> Reals:
         """What reached the server, had `vector` been sent. `measured` is g, (frames, segments)."""
@@ -123,26 +163,28 @@ class Modem:
         assert self._layout is not None, "no vector has been loaded"
         return self._layout
 
-    def _scaled(self, sqrt_rho: float) -> Complexes:
-        payload, scale = self._payload[self._frame], sqrt_rho if self._power_w else 0.0
-        return payload * (scale if 1e-30 < scale < 1e30 else np.full(1, scale))  # then in double
+    def _prepare(
+        self,
+        payload: Complexes,
+        weights: Complexes,
+        sqrt_rho: float,
+        check_amplitude: float,
+        precompensation: Precompensation | None,
+    ) -> _Prepared:
+        layout, waveform = self.layout, self._setup.waveform
+        cells = np.empty((layout.burst_symbols, waveform.subcarriers), np.complex64)
+        is_single = 1e-30 < sqrt_rho < 1e30  # or the product must be taken in double precision
+        cells[layout.payload_rows] = payload * (sqrt_rho if is_single else np.full(1, sqrt_rho))
+        cells[layout.check_rows] = self._check_pilots * check_amplitude
+        samples = self._transmitter.modulate(cells, self._drive * weights, precompensation)
 
-    def _modulate(
-        self, cells: Complexes, precompensation: say.Precompensation | None = None
-    ) -> Complexes:
-        return self._transmitter.modulate(cells, self._drive * self._weights, precompensation)
-
-    def _measure(self, samples: Complexes) -> tuple[float, float]:
-        """From the samples sent: the payload's watts per subcarrier, and its peak ratio."""
-        waveform = self._setup.waveform
-        symbols = np.abs(samples).reshape(-1, waveform.symbol_samples)[:, waveform.prefix :]
-        rows = self.layout.payload_rows
-        mean = float(np.einsum("ij,ij->i", symbols, symbols)[rows].mean(dtype=float))
+        bodies = np.abs(samples).reshape(len(cells), -1)[:, waveform.prefix :]
+        mean = float(np.einsum("ij,ij->i", bodies, bodies)[layout.payload_rows].mean(dtype=float))
         mean /= waveform.fft_size
-        if not mean:
-            return 0.0, 0.0
-        peak = float(symbols.max(axis=1)[rows].max()) ** 2
-        return mean / (waveform.occupancy * self._drive**2), peak / mean
+        peak = float(bodies.max(axis=1)[layout.payload_rows].max())
+        power_w = mean / (waveform.occupancy * self._drive**2)
+        papr = peak**2 / mean if mean else 0.0
+        return _Prepared(samples, sqrt_rho, check_amplitude, peak, power_w, papr)
 
 
 def _energy_per_subcarrier(payload: Complexes) -> Reals:

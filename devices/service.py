@@ -13,7 +13,7 @@ from airfl_core.transport import Caller
 from airfl_link import messages as say
 from devices.device import Device
 from fl.errors import Diverged
-from flowgraphs.radios.interface import LateBurst, RadioFault
+from flowgraphs.radios.interface import RadioFault
 
 log = logging.getLogger("airfl")
 
@@ -80,7 +80,7 @@ class _Service:
         try:
             reply = self._device.obey(order)
         except RadioFault as fault:
-            reply = say.Faulted(cause=str(fault)[:4000], late=isinstance(fault, LateBurst))
+            reply = say.Faulted(fault=say.Fault.of(fault))
         except AirflError as error:
             diverged = isinstance(error, Diverged)
             self._link.send(

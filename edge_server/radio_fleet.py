@@ -134,7 +134,7 @@ class RadioFleet:
             "pilot_w": np.where(np.isnan(survey.kappa), np.nan, survey.pilots_w),
         }
         lists = {k: [None if np.isnan(x) else float(x) for x in v] for k, v in arrays.items()}
-        return lists | {"noise_db": float(to_db(survey.noise))}
+        return lists | {"noise_db": float(to_db(survey.noise))} | self._uplink.sounder.summary()
 
     def _begin(self, round_number: int) -> None:
         """Open a round, unless its selection has."""
@@ -169,6 +169,8 @@ class RadioFleet:
     def _train(self, present: list[int]) -> None:
         if self._uplink:
             self._uplink.prepare(present)
+            self._uplink.seconds.clear()
+            self._uplink.begin(self._round, [k for k in self._chosen if k in present])
         began, (weights, buffers) = time.perf_counter(), self._model
         orders = {
             device: say.Train(
@@ -200,7 +202,6 @@ class RadioFleet:
                 norms = self._remember(dict.fromkeys(devices))
                 self._seen.scalars["memory_norm"] = float(norms.mean())
             return self._decoder.decode(total, len(devices))
-        uplink.seconds.clear()
         result = uplink.sum(self._round, devices)
         with uplink.timing("commit_s"):
             estimate = self._decoder.decode(result.estimate, len(devices))

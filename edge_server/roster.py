@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from airfl_core.errors import RunError
 from airfl_core.transport import Listener
 from airfl_link import messages as say
-from airfl_link.rejection import Late, Rejected, name_devices
+from airfl_link.rejection import RadioFaults, name_devices
 from airfl_link.setup import Setup
 from fl.errors import Diverged
 from flowgraphs.radios.backends import Addresses
@@ -98,7 +98,7 @@ class Roster:
     ) -> dict[int, R]:
         """Give each device its order, and return the replies in the same sequence.
 
-        Raises `DeviceLost` if any is gone or silent, and `Rejected` if a radio reports a fault.
+        Raises `DeviceLost` if any is gone or silent, and `RadioFaults` if a radio reports a fault.
         """
         ticket, waiting = next(self._tickets), {}
         for device, order in orders.items():
@@ -108,10 +108,8 @@ class Roster:
         replies = self._collect(ticket, waiting, kind, fits)
         if lost := [device for device in orders if device not in replies]:
             raise DeviceLost(lost, self._last_loss)
-        if faults := {k: reply for k, reply in replies.items() if isinstance(reply, say.Faulted)}:
-            error = Late if all(fault.late for fault in faults.values()) else Rejected
-            device = min(faults)
-            raise error.by_radio(f"device {device}: {faults[device].cause}", sorted(faults))
+        if faults := {k: r.fault for k, r in replies.items() if isinstance(r, say.Faulted)}:
+            raise RadioFaults(faults)
         return {device: reply for device in orders if isinstance(reply := replies[device], kind)}
 
     def leave_out(self, devices: Iterable[int], cause: str) -> None:

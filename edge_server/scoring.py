@@ -16,7 +16,7 @@ _SPECTRUM_BLOCKS = 64
 
 
 def observe(uplink: Uplink, result: Sum) -> Observations:
-    seen = Observations(_costs(uplink, result))
+    seen = Observations(_costs(uplink, result) | _timing(uplink, result))
     frames, first = result.frames, result.frames[0]
     per_device = _per_device(uplink, result)
     seen.arrays = {name: spread(rows, result.devices, uplink) for name, rows in per_device.items()}
@@ -95,7 +95,7 @@ def _per_device(uplink: Uplink, result: Sum) -> dict[str, Array]:
     waveform, survey = uplink.setup.waveform, uplink.survey
     reports = np.array([[(s.power_w, s.papr, s.clipped) for s in f.sent] for f in frames])
     gain = np.mean([frame.csi.gain for frame in frames], axis=0)
-    clocks = uplink.sounder.clocks
+    clocks = uplink.sounder.sync.clocks
     return {
         "csi": first.csi.response / np.sqrt(survey.kappa[devices])[:, None],
         "mask": first.gain != 0,
@@ -129,6 +129,19 @@ def _costs(uplink: Uplink, result: Sum) -> dict[str, float]:
         "pilot_share": (sounding + checks) / (sounding + layout.burst_symbols),
         "pilot_energy_j": float(watt_symbols * waveform.subcarriers * symbol_s),
     }
+
+
+def _timing(uplink: Uplink, result: Sum) -> dict[str, float]:
+    """The faults are all since the last sum, whether or not they cost a frame."""
+    faults = uplink.sounder.sync.faults
+    latency_samples = max(frame.latency_samples for frame in result.frames)
+    timing = {
+        "latency_s": latency_samples / uplink.setup.waveform.sample_rate_hz,
+        "underflows": faults["underflow"],
+        "late_bursts": faults["late"],
+    }
+    faults.clear()
+    return timing
 
 
 def _spectrum_db(samples: Complexes, size: int) -> Reals:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from airfl_core.arrays import Reals
-from airfl_link.rejection import retry
 from edge_server.uplink import Uplink
 from flowgraphs.radios.interface import Slot
 
@@ -18,12 +17,12 @@ def sound_all(
     def measure(attempt: int) -> tuple[Reals, int]:
         slot = Slot((round_number, 0, attempt))  # the block of the round's first frame
         sounder.align(devices, slot, survey.pilots_w)
-        csi, capture = sounder.sound(devices, slot, survey.pilots_w)
+        csi, capture, _ = sounder.sound(devices, slot, survey.pilots_w)
         sounder.check_alignment(csi)
         return np.maximum(csi.gain - csi.error, 0), (attempt + 1) * len(capture.samples)
 
     what = f"Round {round_number}'s sounding for the selection"
-    gains, samples = retry(measure, setup.radio.max_rejections, what, uplink.roster.events)
+    gains, samples = sounder.retry(measure, what, devices, uplink.roster.events)
     snr = np.full(setup.learning.devices, np.nan)
     snr[devices] = gains * setup.limits_w[devices] / survey.noise
     airtime_s = samples / setup.waveform.sample_rate_hz

@@ -1,6 +1,6 @@
 """The devices' radios as a sounder sees them: at the far end of the control link."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from airfl_core.arrays import Reals
 from airfl_link import messages as say
@@ -10,20 +10,22 @@ from flowgraphs.radios.interface import Slot
 
 
 class RemoteTransmitters:
-    """A `airfl_link.sounder.Transmitters`."""
+    """An `airfl_link.synchroniser.Transmitters`."""
 
     def __init__(self, roster: Roster) -> None:
         self._roster = roster
 
-    def send_preamble(self, device: int, slot: Slot, power_w: float) -> int:
-        order = say.Range(slot=slot, power_w=power_w)
-        return self._roster.ask({device: order}, say.Ranged)[device].start_sample
+    def poll(self, devices: Sequence[int], adapt: bool) -> dict[int, say.Status]:
+        return self._roster.ask(dict.fromkeys(devices, say.Poll(adapt=adapt)), say.Status)
+
+    def send_preamble(self, device: int, slot: Slot, power_w: float) -> say.Ranged:
+        return self._roster.ask({device: say.Range(slot=slot, power_w=power_w)}, say.Ranged)[device]
 
     def send_pilots(
         self, slot: Slot, precompensations: Mapping[int, Precompensation], powers_w: Reals
-    ) -> None:
+    ) -> dict[int, say.Queued]:
         orders = {
-            device: say.Sound(slot=slot, precompensation=precompensation, power_w=powers_w[device])
-            for device, precompensation in precompensations.items()
+            device: say.Sound(slot=slot, precompensation=own, power_w=powers_w[device])
+            for device, own in precompensations.items()
         }
-        self._roster.ask(orders, say.Done)
+        return self._roster.ask(orders, say.Queued)

@@ -20,8 +20,8 @@ def title(found: Calibration) -> str:
 
 
 def describe(found: Calibration) -> str:
-    parts = [title(found), _noise(found), _devices(found), _advice(found), _nmse(found)]
-    return "\n\n".join(parts)
+    parts = title, _noise, _devices, _oscillators, _latency, _advice, _nmse
+    return "\n\n".join(filter(None, (part(found) for part in parts)))
 
 
 def _noise(found: Calibration) -> str:
@@ -70,6 +70,33 @@ def _linearity_note(device: Device) -> str:
     if curve.bends:
         return f" ({-curve.gain_db[-1]:.1f} dB down at {curve.levels_db[-1]:+.1f})"
     return f" or more ({_ENDS.get(curve.ended_by)})"
+
+
+def _oscillators(found: Calibration) -> str:
+    learnt = [(d.stability.white_fm, d.stability.random_walk_fm) for d in found.devices]
+    if not all(white and walk for white, walk in learnt):
+        return ""
+    white, walk = np.max(np.array(learnt, float), axis=0)
+    return f"Allan deviation at 1 s, at worst: {white:.1e} white, {walk:.1e} random-walk."
+
+
+def _latency(found: Calibration) -> str:
+    latency = found.latency
+    if latency is None or not latency.total_s:
+        return ""
+    parts = {"transmit queue": latency.transmit_queue_s, "receive buffer": latency.receive_buffer_s}
+    parts |= {} if latency.host_s is None else {"hosts": latency.host_s}
+    rest = "margin" if latency.measured else "left for the hosts"
+    parts[rest] = max(latency.total_s - sum(parts.values()), 0)
+    budget = ", ".join(f"{name} {1e3 * part_s:.1f}" for name, part_s in parts.items() if part_s)
+    lines = [
+        f"Latency, as {'measured' if latency.measured else 'set'}: "
+        f"{1e3 * latency.total_s:.1f} ms ({budget}).",
+        f"Underflows: {latency.underflows}. Late bursts: {latency.late_bursts}.",
+    ]
+    if latency.underflows and not (latency.realtime or found.emulated):
+        lines += ["The streams had an ordinary priority. Allow `rtprio` 10: see docs/pluto.md."]
+    return "\n".join(lines)
 
 
 def _advice(found: Calibration) -> str:

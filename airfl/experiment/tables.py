@@ -90,6 +90,11 @@ class Experiment(Settings):
             raise InputError(
                 f"radio.device_uris names {repeated[0]} twice. Give each device its own radio."
             )
+        if (server := (radio.server_uri or "").strip()) in uris:
+            raise InputError(
+                f"radio.server_uri and radio.device_uris both name {server}. Give the server a "
+                "radio of its own."
+            )
 
     @model_validator(mode="after")
     def _resolve_and_check(self) -> Self:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,7 +16,7 @@ from airfl_core.units import from_db, to_db
 from airfl_link.rejection import Rejected
 from calibration.advice import advise
 from calibration.file import Calibration
-from calibration.findings import Channel, Device, Linearity, Noise, Stability, Trial
+from calibration.findings import Channel, Device, Latency, Linearity, Noise, Stability, Trial
 from calibration.prediction import predict_nmse
 from calibration.procedures.channel import measure_channels
 from calibration.procedures.linearity import measure_linearity
@@ -38,6 +39,7 @@ class Bench:
         limits_w, pilot_w = self._setup.limits_w, self._setup.power.pilot_w
         self._probe = Probe(uplink.sounder, uplink.survey, limits_w, pilot_w, uplink.roster.events)
         self._round = 0
+        self._faults: Counter[str] = Counter()
 
     def noise(self) -> Noise:
         """The noise floor, on each subcarrier too, and the spurs."""
@@ -69,10 +71,11 @@ class Bench:
         noise = self.noise()
         devices = self._devices(noise)
         uplink = self._uplink_for([np.array(device.channel.gains) for device in devices])
-        policy = load_policy(setup.power, setup.learning.code_dir)
-        prediction = predict_nmse(probe, layout, noise, devices, policy, uplink.thresholds)
         with self._step("Sending test sums."):
             trial = self._try(uplink)
+        # The prediction takes nothing from the test sums but the latency that they measured.
+        policy = load_policy(setup.power, setup.learning.code_dir)
+        prediction = predict_nmse(probe, layout, noise, devices, policy, uplink.thresholds)
         return Calibration(
             backend=radio.backend,
             emulated=not radio.is_real,
@@ -83,6 +86,7 @@ class Bench:
             advice=advise(waveform, radio, noise, devices),
             prediction=prediction,
             trial=trial,
+            latency=self._latency(),
             noise=noise,
             devices=tuple(devices),
         )
@@ -110,8 +114,9 @@ class Bench:
     def _uplink_for(self, gains: list[Reals]) -> Uplink:
         """With the thresholds that a run would take from these gains."""
         old = self._uplink
-        uplink = Uplink(self._setup, old.roster, old.sounder, old.layout.entries, False, gains)
-        uplink.survey = old.survey
+        uplink = Uplink(
+            self._setup, old.roster, old.sounder, old.layout.entries, False, gains, old.survey
+        )
         uplink.prepare(self._probe.devices)
         return uplink
 
@@ -123,7 +128,9 @@ class Bench:
                 self._round += 1
                 rng = generator(self._setup.seed, "test sum", self._round)
                 result = uplink.sum_of(self._round, list(rng.standard_normal(shape, np.float32)))
-                sums_db.append(scoring.observe(uplink, result).scalars["nmse_db"])
+                scores = scoring.observe(uplink, result).scalars
+                sums_db.append(scores["nmse_db"])
+                self._faults.update({k: int(scores[k]) for k in ("underflows", "late_bursts")})
         except Rejected as rejection:
             failure = str(rejection)
         if not (sums_db := [level for level in sums_db if math.isfinite(level)]):
@@ -133,6 +140,20 @@ class Bench:
             thresholds=tuple(uplink.thresholds.tolist()),
             sums_db=tuple(sums_db),
             failure=failure,
+        )
+
+    def _latency(self) -> Latency:
+        sounder, rate_hz = self._probe.sounder, self._setup.waveform.sample_rate_hz
+        scheduler, faults = sounder.scheduler, sounder.sync.faults
+        return Latency(
+            total_s=scheduler.lead_samples("burst") / rate_hz,
+            measured=scheduler.adapts,
+            transmit_queue_s=max(scheduler.queues.values(), default=0) / rate_hz,
+            receive_buffer_s=sounder.radio.buffer_samples / rate_hz,
+            host_s=scheduler.answers["burst"].typical / rate_hz if scheduler.adapts else None,
+            underflows=self._faults["underflows"] + faults["underflow"],
+            late_bursts=self._faults["late_bursts"] + faults["late"],
+            realtime=sounder.sync.realtime,
         )
 
     @contextmanager

@@ -29,7 +29,26 @@ def time_cards(run: Evidence) -> list[Element | None]:
     chart.axes.set_ylim(bottom=0)
     first = run.measured("round_s")[:1]
     start = f"The first round, with the start-up, took {duration(first[0])}." if len(first) else ""
-    return [_steps(run), chart.card(start), _airtime(run)]
+    return [_steps(run), chart.card(start), _airtime(run), _latency(run)]
+
+
+def _latency(run: Evidence) -> Element | None:
+    rounds, latency_s = run.rounds, run.measured("latency_s")
+    if not latency_s.any():
+        return None
+    chart = Chart("Latency in use (ms)")
+    chart.line(rounds["round"], 1e3 * rounds["latency_s"], Pen(INK), "from sounding to sum")
+    marks = {"underflows": "underflow", "late_bursts": "late burst"}
+    for number, (column, label) in enumerate(marks.items()):
+        struck_ms = np.where(rounds[column] > 0, 1e3 * rounds["latency_s"], np.nan)
+        chart.dots(rounds["round"], struck_ms, Pen.number(number), label)
+    chart.axes.set_ylim(bottom=0)
+    underflows, late = (run.measured(column).sum() for column in marks)
+    how = "Measured" if run.experiment.radio.measures_latency else "Set"
+    return chart.card(
+        f"{how}: a median of {duration(median(latency_s))}. Underflows: {underflows:,.0f}. "
+        f"Late bursts: {late:,.0f}."
+    )
 
 
 def _steps(run: Evidence) -> Element | None:

@@ -4,7 +4,7 @@ import csv
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -36,12 +36,13 @@ COLUMNS = (
     "predicted_nmse_db", "noise_nmse_db", "csi_nmse_db", "phase_nmse_db", "truncation_db",
     "incoherence", "frames", "airtime_s", "pilot_share", "pilot_energy_j",
     "train_s", "sound_s", "transmit_s", "receive_s", "commit_s",
+    "latency_s", "underflows", "late_bursts",
 )  # fmt: skip
 
 
-def encode_row(scalars: Mapping[str, float]) -> bytes:
+def encode_row(scalars: Mapping[str, float], columns: Sequence[str] = COLUMNS) -> bytes:
     """A line of ``rounds.csv``. What was not measured stays empty."""
-    values = (scalars.get(column, math.nan) for column in COLUMNS)
+    values = (scalars.get(column, math.nan) for column in columns)
     return (",".join("" if math.isnan(v) else f"{v:.9g}" for v in values) + "\n").encode()
 
 

@@ -10,6 +10,7 @@ MAY_CHANGE = (
     "radio.allow_transmit",
     "radio.server_uri",
     "radio.device_uris",
+    "radio.latency_s",
     "radio.max_rejections",
     "radio.timeout_s",
     "network.host",

@@ -99,10 +99,13 @@ class RunWriter:
         if earlier is None:
             self._rounds.append(",".join(COLUMNS).encode() + b"\n")
             self._trace.append(trace.HEADER, self._durable)
+        with (self.folder / ROUNDS).open(encoding="utf-8-sig") as file:
+            self._columns = file.readline().strip().split(",")  # an older run keeps its own
 
     def record(self, number: int, observed: Observations, model: ModelState, fleet: Fleet) -> None:
         """Append a committed round, and then checkpoint it if that is due."""
-        self._rounds.append(encode_row(observed.scalars | {"round": number}), self._durable)
+        row = encode_row(observed.scalars | {"round": number}, self._columns)
+        self._rounds.append(row, self._durable)
         if number:
             record = trace.encode_record(number, observed.arrays, observed.events)
             self._trace.append(record, self._durable)

@@ -51,8 +51,9 @@ class Ranger:
         """A capture needs this much on either side of the preamble."""
         return 2 * waveform.symbol_samples + _BACKGROUND_LAGS + _PEAK_LAGS
 
-    def __call__(self, capture: Complexes) -> Arrival | None:
-        lag, cfo_hz, power = self._search(capture)
+    def __call__(self, capture: Complexes, near_hz: float | None = None) -> Arrival | None:
+        """With `near_hz`, only that carrier offset is tried, which is far quicker."""
+        lag, cfo_hz, power = self._search(capture, near_hz)
         if not self._stands_out(power, lag):
             return None
         if self._max_cfo_hz:
@@ -72,7 +73,7 @@ class Ranger:
         delay = float(mean_delay_samples(self._waveform, mean))
         return Arrival(first + delay, cfo_hz, float(np.mean(np.abs(mean) ** 2)))
 
-    def _search(self, capture: Complexes) -> tuple[int, float, Reals]:
+    def _search(self, capture: Complexes, near_hz: float | None) -> tuple[int, float, Reals]:
         """The best lag and carrier, and the filter's output power at that carrier."""
         rate, size = self._waveform.sample_rate_hz, scipy.fft.next_fast_len(len(capture))
         template = self._samples[:_COARSE_SAMPLES] if self._max_cfo_hz else self._samples
@@ -80,7 +81,8 @@ class Ranger:
         step = max(1, size // (2 * len(template)))
         reach = math.ceil(self._max_cfo_hz / rate * size / step)
         best: tuple[float, int, float, Reals] = (-1.0, 0, 0.0, np.zeros(0))
-        for shift in step * np.arange(-reach, reach + 1):
+        shifts = range(-reach * step, reach * step + 1, step)
+        for shift in shifts if near_hz is None else [round(near_hz / rate * size)]:
             output = scipy.fft.ifft(np.roll(spectrum, -shift) * matched)
             magnitude = np.abs(output[: len(capture) - self.length + 1])
             lag = int(magnitude.argmax())

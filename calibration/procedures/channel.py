@@ -4,7 +4,7 @@ import numpy as np
 
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.units import to_db
-from airfl_link.estimators.clock import Clock
+from airfl_link.estimators.clock import Correction
 from airfl_link.estimators.csi import mean_delay_samples
 from calibration.findings import Channel
 from calibration.procedures.probe import Probe, levels_db
@@ -22,7 +22,7 @@ def measure_channels(probe: Probe, powers_w: Reals | None = None) -> list[Channe
     responses: list[Complexes] = []
     errors: list[Reals] = []
     while len(responses) < _FADING_BLOCKS:
-        csi, capture = probe.sound_afresh("Measuring the channels", powers_w)
+        csi, capture, fixes = probe.sound_afresh("Measuring the channels", powers_w)
         responses.append(csi.response)
         errors.append(csi.error)
         if len(responses) == _STATIC_BLOCKS:
@@ -30,8 +30,8 @@ def measure_channels(probe: Probe, powers_w: Reals | None = None) -> list[Channe
             if not fading.any():
                 break
     blocks, error = np.array(responses), np.mean(errors, axis=0)
-    clocks, waveform = probe.sounder.clocks, probe.waveform
-    origins = [_origin(waveform, clocks[k], capture.start_sample) for k in probe.devices]
+    waveform = probe.waveform
+    origins = [_origin(waveform, fixes[k].correction, capture.start_sample) for k in probe.devices]
     return [
         _describe(waveform, blocks[:, k], error[k], bool(fading[k]), origins[k])
         for k in probe.devices
@@ -44,9 +44,9 @@ def _fades(blocks: Complexes, error: Reals) -> Reals:
     return variance > _FADING_VARIANCE * np.mean(np.abs(blocks) ** 2, axis=(0, 2))
 
 
-def _origin(waveform: Waveform, clock: Clock, sample: int) -> float:
+def _origin(waveform: Waveform, sent: Correction, sample: int) -> float:
     """The server's count at which the device's was 0, by a clock that was right at `sample`."""
-    precompensation = clock.precompensate(waveform, sample)
+    precompensation = sent.precompensation(waveform, sample)
     return sample - (precompensation.start_sample + precompensation.delay_samples) / (
         1 + precompensation.stretch
     )

@@ -68,7 +68,7 @@ def _dac_ceiling_w(probe: Probe, device: int) -> float:
 def _sweep(probe: Probe, device: int, powers_w: Reals, end: _End, slot: Slot) -> Linearity:
     survey, gains, distortions = probe.survey, [], []
     for power_w in powers_w:
-        csi, capture = probe.sound([device], slot, np.full(len(probe.devices), power_w))
+        csi, capture, _ = probe.sound([device], slot, np.full(len(probe.devices), power_w))
         if probe.clips(capture):
             end = "adc"
             break

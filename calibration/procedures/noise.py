@@ -1,15 +1,15 @@
 """The noise floor and the spurs, while every transmitter is on and sends nothing."""
 
+from functools import partial
+
 import numpy as np
 from scipy.fft import fftfreq, fftshift
 
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.errors import RunError
 from airfl_core.units import to_db
-from airfl_link.sounder import Capture
 from calibration.findings import Noise, Spur
 from calibration.procedures.probe import Probe, levels_db
-from flowgraphs.radios.interface import Slot
 
 _SYMBOLS = 1024
 _BINS_PER_SUBCARRIER = 16
@@ -19,12 +19,8 @@ _MAX_SPURS = 16
 
 
 def measure_noise(probe: Probe) -> Noise:
-    sounder, waveform = probe.sounder, probe.waveform
-
-    def listen(slot: Slot) -> Capture:
-        sounder.radio.set_slot(slot)
-        return sounder.capture(sounder.book(_SYMBOLS), _SYMBOLS)
-
+    waveform = probe.waveform
+    listen = partial(probe.sounder.listen, symbols=_SYMBOLS)
     silence = probe.in_one_block("Measuring the noise", listen)
     size = _BINS_PER_SUBCARRIER * waveform.fft_size
     spectrum = _spectrum(silence.samples, size)

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 from airfl_core.arrays import Reals
 from airfl_core.errors import RunError
 from airfl_core.units import to_db
-from airfl_link.estimators.csi import Csi
-from airfl_link.rejection import retry
-from airfl_link.sounder import Capture, Sounder
+from airfl_link.sounder import Capture, Sounder, Sounding
 from airfl_link.survey import Survey
 from flowgraphs.radios.interface import Slot
 
@@ -52,7 +50,7 @@ class Probe:
         """Those of a run, lowered if need be until the ADC does not clip their sum."""
         powers_w = self.survey.pilots_w
         for _ in range(_QUIETER_STEPS):
-            if not self.clips(self.sound_afresh("Finding a level", powers_w)[1]):
+            if not self.clips(self.sound_afresh("Finding a level", powers_w).capture):
                 return powers_w
             powers_w = powers_w / 4
         raise RunError(
@@ -61,20 +59,22 @@ class Probe:
         )
 
     def in_one_block(self, what: str, measure: Callable[[Slot], T]) -> T:
-        """Emulated fading holds still during `measure`, which starts again if it is spoilt."""
-        block, limit = next(self._blocks), self.radio.max_rejections
-        return retry(lambda n: measure(Slot((0, block, n))), limit, what, self._events)
+        """Emulated fading holds still during `measure`, which starts again if it is rejected."""
+        block = next(self._blocks)
+        return self.sounder.retry(
+            lambda n: measure(Slot((0, block, n))), what, self.devices, self._events
+        )
 
     def sound(
         self, devices: Sequence[int], slot: Slot, powers_w: Reals, not_before: int = 0
-    ) -> tuple[Csi, Capture]:
+    ) -> Sounding:
         self.sounder.align(devices, slot, self.survey.pilots_w)
-        csi, capture = self.sounder.sound(devices, slot, powers_w, not_before)
-        if not self.clips(capture):
-            self.sounder.check_alignment(csi)
-        return csi, capture
+        sounding = self.sounder.sound(devices, slot, powers_w, not_before)
+        if not self.clips(sounding.capture):
+            self.sounder.check_alignment(sounding.csi)
+        return sounding
 
-    def sound_afresh(self, what: str, powers_w: Reals) -> tuple[Csi, Capture]:
+    def sound_afresh(self, what: str, powers_w: Reals) -> Sounding:
         """All devices, in a block of its own."""
         return self.in_one_block(what, lambda slot: self.sound(self.devices, slot, powers_w))
 

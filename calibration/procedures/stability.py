@@ -16,25 +16,18 @@ _LAGS = (1, 2, 3, 4, 6, 8)
 
 
 class _Train(NamedTuple):
-    """The steps from each sounding to the next. Rows are steps, and columns devices."""
+    """Soundings in a row. Rows are soundings, and columns devices."""
 
-    seconds: Reals
-    precompensated_hz: Reals
-    """The offset that the tracker took out."""
-    turns_rad: Reals
-    """How far the phase moved all the same."""
+    time_s: Reals
+    phase_rad: Reals
+    """Of each carrier against the server's, unwrapped."""
+    cfo_hz: Reals
+    """What the tracker made of the offset, once it had heard that sounding."""
 
     def errors_rad(self, lag: int) -> Reals:
-        """Over each run of `lag` steps, had the tracker learnt nothing new on the way.
-
-        In a round its knowledge is already one latency old at the sounding, and so it is here.
-        """
-        phase_rad = np.cumsum(
-            self.turns_rad + 2 * np.pi * self.precompensated_hz * self.seconds, axis=0
-        )
-        time_s = np.cumsum(self.seconds, axis=0)
-        predicted_rad = 2 * np.pi * self.precompensated_hz[:-lag] * (time_s[lag:] - time_s[:-lag])
-        return phase_rad[lag:] - phase_rad[:-lag] - predicted_rad
+        """Of the phase that the tracker predicts, `lag` soundings ahead."""
+        predicted_rad = 2 * np.pi * self.cfo_hz[:-lag] * (self.time_s[lag:] - self.time_s[:-lag])
+        return self.phase_rad[lag:] - self.phase_rad[:-lag] - predicted_rad
 
 
 def measure_stability(probe: Probe, longest_s: float = 0.1) -> list[Stability]:
@@ -45,29 +38,36 @@ def measure_stability(probe: Probe, longest_s: float = 0.1) -> list[Stability]:
         probe.in_one_block("Measuring the phase", follow)
         for _ in range(_FREE_TRAINS if probe.radio.is_free else 1)
     ]
-    step_s = np.mean([train.seconds for train in trains])
+    step_s = np.mean([np.diff(train.time_s, axis=0) for train in trains])
     errors = [np.concatenate([train.errors_rad(lag) for train in trains]) for lag in _LAGS]
     rms_rad = np.array([np.sqrt(np.mean(error**2, axis=0)) for error in errors])
-    last = trains[-1]
-    cfo_hz = np.mean(last.precompensated_hz + last.turns_rad / (2 * np.pi * last.seconds), axis=0)
-    gaps_s = tuple(lag * step_s for lag in _LAGS)
+    time_s, phase_rad, _ = trains[-1]
+    cfo_hz = (phase_rad[-1] - phase_rad[0]) / (2 * np.pi * (time_s[-1] - time_s[0]))
+    trackers = [
+        clock.tracker if probe.sounder.tracks else None for clock in probe.sounder.sync.clocks
+    ]
     return [
-        Stability(cfo_hz=cfo_hz[k], gaps_s=gaps_s, phase_rad=tuple(rms_rad[:, k].tolist()))
-        for k in probe.devices
+        Stability(
+            cfo_hz=cfo_hz[k],
+            gaps_s=tuple(lag * step_s for lag in _LAGS),
+            phase_rad=tuple(rms_rad[:, k].tolist()),
+            white_fm=tracker and tracker.noise[0],
+            random_walk_fm=tracker and tracker.noise[1],
+        )
+        for k, tracker in enumerate(trackers)
     ]
 
 
 def _follow(probe: Probe, powers_w: Reals, spacing: int, slot: Slot) -> _Train:
-    sounder, devices, steps = probe.sounder, probe.devices, []
-    before, earlier = probe.sound(devices, slot, powers_w)
+    sounder, devices, rows = probe.sounder, probe.devices, []
+    before, residual_rad = probe.sound(devices, slot, powers_w), np.zeros(len(devices))
     for _ in range(_STEPS):
-        precompensated_hz = [sounder.clocks[device].cfo_hz for device in devices]
-        after, later = probe.sound(devices, slot, powers_w, earlier.start_sample + spacing)
-        turns = np.mean(after.response * before.response.conj(), axis=1) / before.gain
-        first, last = (c.start_sample + len(c.samples) / 2 for c in (earlier, later))
-        sounder.track(devices, turns, first, last)
-        steps.append(
-            ([(last - first) / probe.waveform.sample_rate_hz], precompensated_hz, np.angle(turns))
-        )
-        before, earlier = after, later
-    return _Train(*map(np.array, zip(*steps, strict=True)))
+        after = sounder.sound(devices, slot, powers_w, before.capture.start_sample + spacing)
+        sounder.check_alignment(after.csi)
+        residual_rad += np.angle(np.sum(after.csi.response * before.csi.response.conj(), axis=1))
+        sent = [fix.correction for fix in after.fixes.values()]
+        time_s = sent[0].sample / probe.waveform.sample_rate_hz
+        cfo_hz = [clock.cfo_hz for clock in sounder.sync.clocks]
+        rows.append(([time_s], residual_rad + [each.phase_rad for each in sent], cfo_hz))
+        before = after
+    return _Train(*map(np.array, zip(*rows, strict=True)))

@@ -1,4 +1,4 @@
-"""Free-running oscillators: a fixed offset, with white and random-walk frequency noise."""
+"""Free-running oscillators: an offset, warm-up drift, and white and random-walk frequency noise."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from airfl_core.arrays import Array, Reals
 from airfl_core.seeds import generator
 from flowgraphs.channel.settings import ChannelSettings
 
+_WARM_UP_S = 300.0
 _STEP_SAMPLES = 256
 _PAGE_STEPS = 1024
 _KEPT_STEPS = 4 * _PAGE_STEPS
@@ -22,7 +23,11 @@ class Oscillators:
         self, offsets_ppm: Reals, channel: ChannelSettings, sample_rate_hz: float, seed: int
     ) -> None:
         self._offsets = np.asarray(offsets_ppm) * 1e-6
-        self._seed = seed
+        self._seed, self._warm_up_samples = seed, _WARM_UP_S * sample_rate_hz
+        *drifts, server = generator(seed, "drift").uniform(-1, 1, len(self._offsets) + 1)
+        self._warm_offsets = (
+            (np.array(drifts) - server) * 1e-6 * channel.drift_ppm_per_s * _WARM_UP_S
+        )
         step_s = _STEP_SAMPLES / sample_rate_hz
         # Allan variance at tau is white^2 / tau + random_walk^2 * tau.
         self._white = channel.white_fm * np.sqrt(0.5 / step_s)
@@ -38,7 +43,9 @@ class Oscillators:
             self._add_page(keep_from=int(steps.min()))
         first = self._last_step + 1 - self._wander.shape[1]
         wander = np.interp(steps, np.arange(first, self._last_step + 1), self._wander[device])
-        return self._offsets[device] * np.asarray(samples) + wander
+        samples, constant = np.asarray(samples), self._warm_up_samples
+        warming = samples + constant * np.expm1(-samples / constant)
+        return self._offsets[device] * samples + self._warm_offsets[device] * warming + wander
 
     def _add_page(self, keep_from: int) -> None:
         rng = generator(self._seed, "oscillators", self._last_step)

@@ -60,6 +60,8 @@ class Scene:
         self.kappa = np.array([link.snr for link in links]) * channel.noise_w / limits_w
         self._phases = generator(seed, "carrier phases").uniform(0, 2 * np.pi, len(links))
         self._fading = lru_cache(len(links))(self._draw_fading)  # a sum follows its sounding
+        pll_errors = generator(seed, "synthesisers").uniform(-1, 1, len(links))
+        self._rate_errors = pll_errors * 1e-6 * channel.pll_error_ppm * free
         offsets_ppm = np.array([link.offset_ppm for link in links])
         self.oscillators = (
             Oscillators(offsets_ppm, channel, waveform.sample_rate_hz, seed) if free else None
@@ -90,10 +92,11 @@ class Scene:
     def lead_samples(self, device: int, samples: Array | int) -> Reals:
         """The device's sample that is heard at each of the server's, minus the server's."""
         drift = self.oscillators.lead_samples(device, samples) if self.oscillators else 0.0
-        return drift - np.full(np.shape(samples), self.links[device].delay_samples)
+        slip = self._rate_errors[device] * np.asarray(samples)
+        return drift + slip - self.links[device].delay_samples
 
     def carrier(self, device: int, samples: Array) -> Complexes:
-        """The device's carrier against the server's. One oscillator drives carrier and samples."""
+        """The device's carrier against the server's, which follows its oscillator exactly."""
         assert self.oscillators is not None
         cycles_per_sample = self.waveform.carrier_hz / self.waveform.sample_rate_hz
         cycles = cycles_per_sample * self.oscillators.lead_samples(device, samples)

@@ -22,11 +22,16 @@ _SnrDb = Annotated[float, Field(ge=-80, le=120)]
 class Fault(Settings):
     """One mishap on the emulated Pluto bench. It strikes once, in a round's first frame."""
 
-    kind: Name[Literal["underflow", "overflow", "repeat", "phase-jump", "vanish"]]
+    kind: Name[
+        Literal["underflow", "overflow", "repeat", "phase-jump", "pause", "late", "drop", "vanish"]
+    ]
     round: int = Field(1, ge=1)
     device: int | None = Field(None, ge=0)
     """Whose radio it strikes; without it, the server's."""
     during: Name[Literal["sounding", "sum"]] = "sum"
+    seconds: float | None = Field(None, gt=0, le=600)
+    """How long a stream is not served (`pause`), a host answers `late`, or a unit holds the buffer
+    of a link that was dropped."""
 
     @model_validator(mode="after")
     def _can_strike_that_radio(self) -> Self:
@@ -34,6 +39,8 @@ class Fault(Settings):
             raise ValueError("only a transmitter can underflow, so give a device")
         if self.kind == "overflow" and self.device is not None:
             raise ValueError("only the server's receiver can overflow, so leave the device out")
+        if (self.seconds is None) == (self.kind in ("pause", "late", "drop")):
+            raise ValueError("give seconds with pause, late and drop, and with no other kind")
         return self
 
 
@@ -75,6 +82,12 @@ class ChannelSettings(Settings):
     server."""
     random_walk_fm: float = Field(1e-9, ge=0, le=1e-6)
     """The same, from random-walk frequency noise."""
+    drift_ppm_per_s: float = Field(0.0, ge=0, le=1)
+    """With a free clock: each oscillator drifts by up to this much at first, either way. It warms
+    up with a time constant of five minutes."""
+    pll_error_ppm: float = Field(0.025, ge=0, le=100)
+    """With a free clock: a sample rate's offset differs from its carrier's by up to this much,
+    since their synthesisers round separately."""
     dc_offset_db: float = Field(-55.0, le=-10)
     """Emulated Plutos: LO leakage and ADC offset, against full scale."""
     iq_image_db: float = Field(-45.0, le=-10)

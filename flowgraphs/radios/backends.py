@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from airfl_core.network import NetworkSettings
 from flowgraphs.radios.interface import ReceiveRadio, TransmitRadio
+from flowgraphs.radios.isolated import IsolatedReceiver, IsolatedTransmitter
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -29,15 +30,14 @@ def open_receiver(
 ) -> ReceiveRadio:
     """`watch` is called while an emulated air is awaited, and raises if its process has died."""
     if radio.backend == "usrp":
-        from flowgraphs.radios.usrp import UsrpReceiver
-
-        return UsrpReceiver(uri, waveform, radio)
+        return IsolatedReceiver("flowgraphs.radios.usrp:UsrpReceiver", uri, waveform, radio)
     if radio.backend == "pluto":
         from flowgraphs.radios.paced import PacedReceiver
-        from flowgraphs.radios.pluto import PlutoReceiver
 
         with ExitStack() as on_error:
-            receiver: ReceiveRadio = PlutoReceiver(uri, waveform, radio)
+            receiver: ReceiveRadio = IsolatedReceiver(
+                "flowgraphs.radios.pluto:PlutoReceiver", uri, waveform, radio
+            )
             on_error.callback(receiver.close)
             if radio.emulated:
                 receiver = PacedReceiver(receiver, network, air_port, radio.timeout_s, watch)
@@ -58,13 +58,13 @@ def open_transmitter(
     device: int,
 ) -> TransmitRadio:
     if radio.backend == "usrp":
-        from flowgraphs.radios.usrp import UsrpTransmitter
-
-        return UsrpTransmitter(uri, waveform, radio, device)
+        return IsolatedTransmitter(
+            "flowgraphs.radios.usrp:UsrpTransmitter", uri, waveform, radio, device
+        )
     if radio.backend == "pluto":
-        from flowgraphs.radios.pluto import PlutoTransmitter
-
-        return PlutoTransmitter(uri, waveform, radio, device)
+        return IsolatedTransmitter(
+            "flowgraphs.radios.pluto:PlutoTransmitter", uri, waveform, radio, device
+        )
     from flowgraphs.radios.loopback import LoopbackTransmitter
 
     return LoopbackTransmitter(network, air_port, device, radio.timeout_s)

@@ -21,7 +21,8 @@ class FadedTransmitter(TransmitRadio):
     """
 
     def __init__(self, radio: TransmitRadio, waveform: Waveform, seed: int, device: int) -> None:
-        self.lossless = radio.lossless
+        self.lossless, self.realtime = radio.lossless, radio.realtime
+        self.queue_samples = radio.queue_samples
         self.full_scale = radio.full_scale / 2  # 6 dB of room for a strong draw
         self._radio, self._seed, self._device = radio, seed, device
         self._taps = max(1, waveform.prefix // 4)

@@ -48,9 +48,15 @@ class Slot(NamedTuple):
 class Radio(ABC):
     lossless = False
     """True if the radio can never lose samples, so that ranging holds for ever."""
+    realtime = False
+    """True if its stream is fed at a real-time priority."""
 
     def set_slot(self, slot: Slot) -> None:  # noqa: B027 (most radios have nothing to do)
         """Called before the bursts of each block are scheduled or captured."""
+
+    def adapt(self) -> bool:
+        """Between frames, fit the buffers to the host. True if that broke the count."""
+        return False
 
     @abstractmethod
     def close(self) -> None:
@@ -79,14 +85,14 @@ class TransmitRadio(Radio):
     def check(self) -> None:
         """Raise a `RadioFault` for whatever went wrong since the last call, once."""
 
-    def adapt(self) -> bool:
-        """Between bursts, fit the buffers to the host. True if that broke the count."""
-        return False
-
 
 class ReceiveRadio(Radio):
     lead_samples = 0
     """A burst that is to be heard at ``now() + lead_samples`` can still be ordered."""
+    buffer_samples = 0
+    """Samples reach the host this many at a time."""
+    guard_samples = 0
+    """The least gap between two captures of different slots."""
 
     @abstractmethod
     def now(self) -> int:

@@ -37,7 +37,7 @@ class PacedReceiver(ReceiveRadio):
         watch: Callable[[], None] = lambda: None,
     ) -> None:
         self._inner, self._timeout_s, self._watch = inner, timeout_s, watch
-        self.lead_samples = inner.lead_samples
+        self._follow_inner()
         self._slot = Slot()
         try:
             self._link = Caller(network, [Running], MAX_HEADER_BYTES, keys.SERVER, port)
@@ -48,6 +48,11 @@ class PacedReceiver(ReceiveRadio):
     def set_slot(self, slot: Slot) -> None:
         self._slot = slot
         self._inner.set_slot(slot)
+
+    def adapt(self) -> bool:
+        restarted = self._inner.adapt()
+        self._follow_inner()
+        return restarted
 
     def now(self) -> int:
         return self._inner.now()
@@ -61,6 +66,11 @@ class PacedReceiver(ReceiveRadio):
                 f"{self._timeout_s:g} s. If this host is overloaded, raise radio.timeout_s."
             )
         return self._inner.receive(start, count)
+
+    def _follow_inner(self) -> None:
+        """The bench renders a whole buffer with one slot's channel, so no two slots share one."""
+        self.lead_samples, self.realtime = self._inner.lead_samples, self._inner.realtime
+        self.guard_samples = self.buffer_samples = self._inner.buffer_samples
 
     def close(self) -> None:
         try:

@@ -1,10 +1,12 @@
 """ADALM-Plutos with stock firmware, through pyadi-iio.
 
 The firmware has no timestamps. But a stream that never breaks keeps a constant offset to every
-other stream on its clock, so each radio streams without pause and counts the samples itself.
+other stream on its clock, so each radio streams without pause and counts the samples itself. Most
+of a stream is silence or goes unread, so it stays in the converters' own format until it is needed.
 """
 
 import atexit
+import errno
 import threading
 import time
 from abc import abstractmethod
@@ -12,7 +14,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from airfl_core.arrays import Array, Complexes
+from airfl_core.arrays import Complexes
 from airfl_core.errors import InputError, RunError
 from flowgraphs.radios import pluto_limits as limits
 from flowgraphs.radios.interface import (
@@ -20,9 +22,12 @@ from flowgraphs.radios.interface import (
     Radio,
     RadioFault,
     ReceiveRadio,
+    Reopening,
     SamplesLost,
     TransmitRadio,
+    Underflow,
 )
+from flowgraphs.radios.pluto_buffers import MAX_KERNEL_BUFFERS, BufferSizer
 from flowgraphs.radios.pluto_connection import Connection, describe
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.radios.timeline import Timeline
@@ -30,12 +35,14 @@ from flowgraphs.waveform import Waveform
 
 _FULL_SCALE = 2048  # of either 12-bit converter
 _DAC_STEP = 16  # the DAC takes the top 12 of 16 bits
+_CODE, _SAMPLE = np.dtype("<i2"), np.dtype("<u4")  # a sample is I and then Q
 _STATUS_REGISTER = 0x80000088
 _UNDERFLOW, _OVERFLOW = 0x1, 0x4
 _MAX_BANDWIDTH_HZ = 40_000_000
 _HISTORY_SAMPLES = 2**22
 _MARGIN_SAMPLES = 64  # a burst starts a little before its first path is heard
 _RETRY_S = 1.0
+_HELD_S = 90.0  # iiod keeps a lost client's buffer until TCP keep-alive ends it, after about 70 s
 
 
 class _Pluto(Radio):
@@ -45,36 +52,66 @@ class _Pluto(Radio):
         limits.check_range(waveform.carrier_hz, limits.CARRIER_HZ, "waveform.carrier_hz")
         rate_hz = waveform.sample_rate_hz
         limits.check_range(rate_hz, limits.SAMPLE_RATE_HZ, "waveform.sample_rate_hz")
-        self._buffers = limits.buffering(waveform, radio)
+        self._sizer = BufferSizer(waveform, radio)
         self._bandwidth_hz = min(rate_hz, _MAX_BANDWIDTH_HZ)
         self._uri, self._waveform, self._timeout_s = uri, waveform, radio.timeout_s
         self._name = f"{owner} Pluto at {uri}"
         self._changed = threading.Condition()  # guards all that the pump touches
         self._connection: Connection | None = None
         self._end = f"{self._name} is closed."
+        self._outage: tuple[str, float] | None = None
+        """Why the radio went away, and when."""
         try:
             self._connect()
         except OSError as error:
+            remedy = f"Check its cable, and its URI with `iio_info -u {uri}`."
+            if error.errno == errno.EBUSY:
+                remedy = (
+                    "airfl left it as it was. Stop the other program, and check that no two URIs "
+                    "name this unit. After a dropped link, it frees itself in about 70 s."
+                )
             raise InputError(
-                f"{self._name} cannot be opened ({describe(error)}). Check its cable and its URI "
-                f"with `iio_info -u {uri}`, and that no other program uses it."
+                f"{self._name} cannot be opened ({describe(error)}). {remedy}"
             ) from None
 
     @abstractmethod
-    def _start(self, connection: Connection) -> None:
-        """Tune the radio and start its stream. Any later change would move its phase."""
+    def _tune(self, sdr: Any) -> None:
+        """Set the radio up, once: any later change would move its phase."""
+
+    @abstractmethod
+    def _stream(self, connection: Connection) -> None:
+        """Start a stream with the sizer's buffers."""
+
+    def adapt(self) -> bool:
+        connection = self._live()
+        with self._changed:
+            if not self._sizer.wants_resize():
+                return False
+        try:
+            connection.end_stream()
+            self._sizer.resize()
+            self._stream(connection)
+            return True
+        except OSError as error:
+            cause = describe(error)
+        return self._restart(cause, time.monotonic())
 
     def _connect(self) -> None:
         self._connection = Connection(self._uri, self._timeout_s)
         atexit.register(self.close)
         try:
-            self._connection.sdr.sample_rate = self._waveform.sample_rate_hz
-            self._start(self._connection)
+            sdr = self._connection.sdr
+            sdr.sample_rate = self._waveform.sample_rate_hz
+            self._tune(sdr)
+            self._sizer.time_requests(lambda: sdr.gain_control_mode_chan0)
+            self._stream(self._connection)
         except BaseException:
             self.close()
             raise
 
     def _live(self) -> Connection:
+        if self._outage:
+            self._restart(*self._outage)
         if self._connection is None:
             raise RunError(self._end)
         if self._connection.failure:
@@ -91,28 +128,36 @@ class _Pluto(Radio):
         return self._restart(cause, asked_at)
 
     def _restart(self, cause: str, away_since: float) -> NoReturn:
+        """Wait for a radio that is gone. One that is back but still busy is tried at each call."""
         self.close()
         while True:
             try:
                 self._connect()
                 break
-            except OSError:
-                left_s = away_since + self._timeout_s - time.monotonic()
+            except OSError as error:
+                is_held = error.errno == errno.EBUSY
+            left_s = away_since + self._timeout_s + _HELD_S * is_held - time.monotonic()
             if left_s <= 0:
-                self._give_up(cause)
+                self._give_up("another program has it" if is_held else cause)
+            if is_held:
+                self._outage = cause, away_since
+                raise Reopening(
+                    f"{self._name} broke off ({cause}), and still holds its old stream."
+                )
             time.sleep(min(left_s, _RETRY_S))
         raise SamplesLost(f"{self._name} broke off ({cause}), and its stream was restarted.")
 
     def _give_up(self, cause: str) -> NoReturn:
         self.close()
+        replugged = " A usb: address changes with each plugging in." * self._uri.startswith("usb:")
         self._end = (
             f"{self._name} has been gone for {self._timeout_s:g} s ({cause}). Check its cable and "
-            "its power. If this host is overloaded, raise radio.timeout_s."
+            f"its power.{replugged} If this host is overloaded, raise radio.timeout_s."
         )
         raise RunError(self._end)
 
     def close(self) -> None:
-        connection, self._connection = self._connection, None
+        connection, self._connection, self._outage = self._connection, None, None
         atexit.unregister(self.close)
         if connection is not None:
             connection.close()
@@ -125,16 +170,19 @@ class PlutoTransmitter(_Pluto, TransmitRadio):
         limits.check_uri(uri, f"radio.device_uris[{device}]")
         self._gain_db = radio.transmit_gain_db(device)
         limits.check_range(self._gain_db, limits.TX_GAIN_DB, "radio.tx_gain_db")
-        self._bursts = Timeline()
+        self._bursts = Timeline(_SAMPLE)
         self._taken = 0  # the samples before this one are in libiio's hands
         super().__init__(uri, f"Device {device}'s", waveform, radio)
 
-    def _start(self, connection: Connection) -> None:
-        sdr = connection.sdr
+    def _tune(self, sdr: Any) -> None:
         sdr.tx_lo, sdr.tx_rf_bandwidth = self._waveform.carrier_hz, self._bandwidth_hz
-        sdr._txdac.set_kernel_buffers_count(self._buffers.tx_queue)
-        self._bursts = Timeline()
-        primed = self._taken + (self._buffers.tx_queue + 1) * self._buffers.samples
+
+    def _stream(self, connection: Connection) -> None:
+        sdr, buffers = connection.sdr, self._sizer.buffers
+        sdr._txdac.set_kernel_buffers_count(buffers.kernel_buffers)
+        self.queue_samples = buffers.kernel_buffers * buffers.samples
+        self._bursts, self._buffer_samples = Timeline(_SAMPLE), buffers.samples
+        primed = self._taken + self.queue_samples
         connection.stream(self._open_buffer, self._push, self._changed)
         with self._changed:
             self._changed.wait_for(
@@ -146,16 +194,25 @@ class PlutoTransmitter(_Pluto, TransmitRadio):
         sdr.tx_hardwaregain_chan0 = float(self._gain_db)
 
     def _open_buffer(self, sdr: Any) -> Any:
-        self._push(sdr)  # the first one makes the buffer, and turns the test tones off
+        self._take()
+        sdr.tx(np.zeros(self._buffer_samples, complex))  # it also turns the test tones off
         return sdr._txbuf
 
     def _push(self, sdr: Any) -> None:
+        sdr._txbuf.write(self._take())
+        sdr._txbuf.push()
+
+    def _take(self) -> bytearray:
+        """The next buffer of the stream."""
+        data = bytearray(self._buffer_samples * _SAMPLE.itemsize)
         with self._changed:
-            samples = self._bursts.read(self._taken, self._buffers.samples)
-            self._taken += len(samples)
+            if self._bursts.end > self._taken:
+                self._bursts.read_into(np.frombuffer(data, _SAMPLE), self._taken)
+            self._sizer.moved()
+            self._taken += self._buffer_samples
             self._bursts.forget(self._taken)
             self._changed.notify_all()
-        sdr.tx(samples)
+        return data
 
     def earliest(self) -> int:
         with self._changed:
@@ -163,27 +220,31 @@ class PlutoTransmitter(_Pluto, TransmitRadio):
 
     def transmit(self, samples: Complexes, at: int) -> int:
         self._live()
-        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).reshape(-1, 2)
-        if not np.isfinite(parts).all():
+        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+        if not np.isfinite(peak := np.abs(parts).max()):
             raise RunError(f"{self._name} was given NaN or infinity, and sent nothing.")
-        # pyadi-iio only casts to int16, which would wrap round.
-        codes = np.minimum(np.rint(np.clip(parts, -1, 1) * _FULL_SCALE), _FULL_SCALE - 1)
-        burst = (codes * _DAC_STEP).view(np.complex64).ravel()
+        levels = np.clip(parts, -1, 1 - 1 / _FULL_SCALE)  # a cast alone would wrap round
+        levels *= _FULL_SCALE
+        codes = np.rint(levels, out=levels).astype(_CODE)
+        codes *= _DAC_STEP
         with self._changed:
             if (late := self.earliest() - at) > 0:
-                raise LateBurst(
-                    f"{self._name} got a burst {late} samples late. If this recurs, raise "
-                    "radio.latency_s."
-                )
-            self._bursts.add(burst, at)
+                late_ms = 1e3 * late / self._waveform.sample_rate_hz
+                raise LateBurst(f"{self._name} got a burst {late_ms:.1f} ms late.", late)
+            self._bursts.add(codes.view(_SAMPLE), at)
             spare = at - self._taken
-        self.clipped += int(np.count_nonzero((np.abs(parts) > 1).any(axis=1)))
+        if peak > 1:
+            self.clipped += int(np.count_nonzero((np.abs(parts).reshape(-1, 2) > 1).any(axis=1)))
         return spare
 
     def check(self) -> None:
         if self._flagged("_txdac", _UNDERFLOW):
-            raise SamplesLost(
-                f"{self._name} had an underflow. If this recurs, raise radio.latency_s."
+            with self._changed:
+                self._sizer.lost_samples()
+            queue_ms = 1e3 * self._sizer.queue_s
+            raise Underflow(
+                f"{self._name} had an underflow: the host or its link paused for longer than the "
+                f"{queue_ms:.0f} ms that were queued."
             )
 
 
@@ -193,27 +254,34 @@ class PlutoReceiver(_Pluto, ReceiveRadio):
     def __init__(self, uri: str, waveform: Waveform, radio: RadioSettings) -> None:
         limits.check_uri(uri, "radio.server_uri")
         self._gain_db = radio.receive_gain_db()
-        limits.check_range(self._gain_db, limits.RX_GAIN_DB, "radio.rx_gain_db")
-        self._history = Timeline()
+        limits.check_range(
+            self._gain_db, limits.rx_gain_db(waveform.carrier_hz), "radio.rx_gain_db"
+        )
+        self._history = Timeline(_SAMPLE)
         self._kept_from = self._captured_to = 0
         self._wanted: range | None = None
-        self._previous: Array = np.empty(0)
+        self._previous = bytearray()
         self._heard_at = 0.0
         self._repeated = False
         self._stalled_at_sample: int | None = None
         super().__init__(uri, "The server's", waveform, radio)
         # A transmitter hands over whole buffers, so it may be one buffer further ahead.
         latency = radio.latency_samples(waveform)
-        self.lead_samples = latency + self._buffers.samples + _MARGIN_SAMPLES
+        self.lead_samples = latency + self.buffer_samples + _MARGIN_SAMPLES
 
-    def _start(self, connection: Connection) -> None:
-        sdr = connection.sdr
+    def _tune(self, sdr: Any) -> None:
         sdr.rx_lo, sdr.rx_rf_bandwidth = self._waveform.carrier_hz, self._bandwidth_hz
         sdr.gain_control_mode_chan0 = "manual"  # in any other mode the gain is silently ignored
+        offered = sdr._get_iio_attr_str("voltage0", "hardwaregain_available", False)
+        low, _, high = map(float, offered.strip("[] ").split())
+        limits.check_range(self._gain_db, (low, high), "radio.rx_gain_db")
         sdr.rx_hardwaregain_chan0 = float(self._gain_db)
         sdr._set_iio_attr("voltage0", "quadrature_tracking_en", False, 0)  # it moves the phase
-        sdr.rx_buffer_size = self._buffers.samples
-        sdr._rxadc.set_kernel_buffers_count(self._buffers.rx_queue)
+
+    def _stream(self, connection: Connection) -> None:
+        sdr = connection.sdr
+        sdr.rx_buffer_size = self.buffer_samples = self._sizer.buffers.samples
+        sdr._rxadc.set_kernel_buffers_count(MAX_KERNEL_BUFFERS)
         self._repeated = False
         connection.stream(self._open_buffer, self._pull, self._changed)
         _take_flag(sdr._rxadc, _OVERFLOW)
@@ -223,13 +291,16 @@ class PlutoReceiver(_Pluto, ReceiveRadio):
         return sdr._rxbuf
 
     def _pull(self, sdr: Any) -> None:
-        samples = sdr.rx().astype(np.complex64) / _FULL_SCALE
+        sdr._rxbuf.refill()
+        data = sdr._rxbuf.read()
+        samples = np.frombuffer(data, _SAMPLE)
         # Noise never repeats itself, unless the gain is so low that the ADC sits on one code.
-        repeated = np.array_equal(samples, self._previous) and (samples != samples[0]).any()
-        self._previous = samples
+        repeated = data == self._previous and (samples != samples[0]).any()
+        self._previous = data
         with self._changed:
             self._repeated |= bool(repeated)
             self._heard_at = time.monotonic()
+            self._sizer.moved()
             self._history.add(samples, self._history.end)
             heard, wanted = self._history.end, self._wanted
             needed_from = heard - _HISTORY_SAMPLES if wanted is None else wanted.start
@@ -252,10 +323,10 @@ class PlutoReceiver(_Pluto, ReceiveRadio):
         overflowed = self._flagged("_rxadc", _OVERFLOW)
         with self._changed:
             repeated, self._repeated = self._repeated, False
+            if overflowed:
+                self._sizer.lost_samples()
         if overflowed:
-            raise SamplesLost(
-                f"{self._name} had an overflow. If this recurs, lower waveform.sample_rate_hz."
-            )
+            raise SamplesLost(f"{self._name} had an overflow: the host or its link fell behind.")
         if repeated:
             raise SamplesLost(f"{self._name} repeated a buffer.")
         return samples
@@ -278,7 +349,8 @@ class PlutoReceiver(_Pluto, ReceiveRadio):
             finally:
                 self._wanted = None
             self._kept_from = start + count
-            return self._history.read(start, count)
+            codes = self._history.read(start, count).view(_CODE)
+        return np.multiply(codes, 1 / _FULL_SCALE, dtype=np.float32).view(np.complex64)
 
     def _stalled(self) -> NoReturn:
         cause = "it sends no samples"

@@ -1,43 +1,19 @@
-"""What a stock Pluto accepts, and how its streams are cut into buffers."""
+"""What a stock Pluto accepts."""
 
 import re
-from typing import NamedTuple
 
 from airfl_core.errors import InputError
-from flowgraphs.radios.settings import RadioSettings
-from flowgraphs.waveform import Waveform
 
 CARRIER_HZ = (325_000_000, 3_800_000_000)
 SAMPLE_RATE_HZ = (521_000, 61_440_000)
 TX_GAIN_DB = (-89.75, 0.0)
-RX_GAIN_DB = (-3.0, 71.0)
 
-_BUFFERS_PER_LATENCY = 10
-_BUFFER_SAMPLES = (64, 2**16)
-_MAX_KERNEL_BUFFERS = 64
-_TX_QUEUE_SHARE = 0.4  # of the latency
 _URI = re.compile(r"(ip|usb):[!-9;-~][!-~]*")  # with no address, libiio would scan for one
 
 
-class Buffering(NamedTuple):
-    """A queued transmit buffer adds latency. A receive buffer adds none while the host keeps up."""
-
-    samples: int
-    tx_queue: int
-    rx_queue: int = _MAX_KERNEL_BUFFERS
-
-
-def buffering(waveform: Waveform, radio: RadioSettings) -> Buffering:
-    latency = radio.latency_samples(waveform)
-    fewest, most = _BUFFER_SAMPLES
-    if latency < _BUFFERS_PER_LATENCY * fewest:
-        least_s = _BUFFERS_PER_LATENCY * fewest / waveform.sample_rate_hz
-        raise InputError(
-            f"radio.latency_s leaves no room for a Pluto's buffers: at this sample rate it must be "
-            f"at least {least_s:.3g}. Leave it out for the default, 0.02."
-        )
-    samples = min(latency // _BUFFERS_PER_LATENCY // 8 * 8, most)
-    return Buffering(samples, min(int(_TX_QUEUE_SHARE * latency / samples), _MAX_KERNEL_BUFFERS))
+def rx_gain_db(carrier_hz: int) -> tuple[float, float]:
+    """The AD9363 has one gain table up to 1.3 GHz, and another above."""
+    return (-1.0, 73.0) if carrier_hz <= 1_300_000_000 else (-3.0, 71.0)
 
 
 def check_uri(uri: str, key: str) -> None:

@@ -3,31 +3,33 @@
 from collections import deque
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from airfl_core.arrays import Complexes
+from airfl_core.arrays import Array
 
 
 class Timeline:
     """Holds bursts that wait to be sent, or buffers that wait to be read. It takes no lock."""
 
-    def __init__(self) -> None:
-        self._runs: deque[tuple[int, Complexes]] = deque()
+    def __init__(self, dtype: DTypeLike = np.complex64) -> None:
+        self._dtype = dtype
+        self._runs: deque[tuple[int, Array]] = deque()
         self.end = 0
         """The sample after the last run."""
 
-    def add(self, samples: Complexes, at: int) -> None:
+    def add(self, samples: Array, at: int) -> None:
         """Runs are added in order, and are not copied."""
         if at < self.end:
             raise ValueError(f"a run at sample {at} overlaps the one that ends at {self.end}")
         self._runs.append((at, samples))
         self.end = at + len(samples)
 
-    def read(self, start: int, count: int) -> Complexes:
-        window = np.zeros(count, np.complex64)
+    def read(self, start: int, count: int) -> Array:
+        window = np.zeros(count, self._dtype)
         self.read_into(window, start)
         return window
 
-    def read_into(self, silence: Complexes, start: int) -> None:
+    def read_into(self, silence: Array, start: int) -> None:
         for at, samples in self._runs:
             first, last = max(start, at), min(start + len(silence), at + len(samples))
             if first < last:

@@ -1,10 +1,9 @@
-"""CSI, delivery and clock estimates, from cells and phases whose truth the test knows."""
+"""CSI and delivery estimates, from cells whose truth the test knows."""
 
 import numpy as np
 import pytest
 
 from airfl_core.seeds import complex_normal, generator
-from airfl_link.estimators.clock import Clock
 from airfl_link.estimators.csi import CsiEstimator, mean_delay_samples
 from airfl_link.estimators.delivery import DeliveryEstimator
 from flowgraphs.layout import Layout
@@ -74,36 +73,3 @@ def test_power_that_no_device_explains_is_the_residual():
 
 def test_pilots_too_weak_to_tell_leave_the_gain_at_one():
     np.testing.assert_allclose(delivered(np.zeros(DEVICES), amplitude=1e-4).gains, 1, atol=0.01)
-
-
-def follow(clock, true_hz, first, steps, jump_rad=0.0):
-    for step in range(first, first + steps):
-        turn_rad = 2 * np.pi * (true_hz - clock.cfo_hz) * 0.025 + jump_rad
-        clock.observe(WAVEFORM, turn_rad, 50_000 * step, 50_000 * step + 25_000)
-
-
-def test_the_clock_converges_ignores_a_jump_and_follows_a_real_change():
-    clock = Clock.acquired(WAVEFORM, 0, 0, 10_003.0, over_s=0.005)
-    follow(clock, 10_000, 0, 12)
-    assert clock.cfo_hz == pytest.approx(10_000, abs=0.01)
-    follow(clock, 10_000, 12, 1, jump_rad=np.pi / 2)
-    assert clock.cfo_hz == pytest.approx(10_000, abs=0.01)
-    follow(clock, 10_000, 13, 8)
-    follow(clock, 10_008, 21, 5)
-    assert clock.cfo_hz == pytest.approx(10_008, abs=0.2)
-
-
-def test_steering_cancels_the_offsets_of_a_fast_clock():
-    offset, sample = 20e-6, 3_000_017
-    precompensation = Clock(0, 500.25, offset * 915e6).precompensate(WAVEFORM, sample)
-    assert precompensation.start_sample + precompensation.delay_samples == pytest.approx(
-        500.25 + sample * (1 + offset), abs=1e-6
-    )
-    own = np.array([0, 9999])
-    heard_at = (precompensation.start_sample + own - 500.25) / (1 + offset)
-    turn = (
-        precompensation.phase_rad
-        + precompensation.step_rad * own
-        + 2 * np.pi * offset * 915 * heard_at
-    )
-    np.testing.assert_allclose(np.exp(1j * turn), 1, atol=1e-5)

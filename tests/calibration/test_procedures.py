@@ -18,7 +18,7 @@ from airfl_core.units import from_db, to_db
 from flowgraphs.channel.air import Air
 from flowgraphs.channel.bench.unit import NOISE_DBFS
 from flowgraphs.radios.interface import Slot
-from flowgraphs.radios.pluto_limits import buffering
+from flowgraphs.radios.pluto_buffers import for_latency
 
 ENTRIES = 79_510
 STATIC = {"channel.fading": "static", "channel.snr_db": 30}
@@ -68,7 +68,7 @@ def tracked_phase_rad(experiment, gap_s):
 
 def stream_starts(experiment, scene):
     """When each emulated Pluto's stream began, in the air's time."""
-    samples, queue, _ = buffering(experiment.waveform, experiment.radio)
+    samples, queue = for_latency(experiment.waveform, experiment.radio)
     latency = experiment.radio.latency_samples(experiment.waveform)
     with closing(Air(scene)) as air:
         horizons = [air.span(k, 0, latency)[1] for k in range(4)]

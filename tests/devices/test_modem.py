@@ -13,7 +13,6 @@ from airfl_core.seeds import complex_normal, generator
 from airfl_link import messages as say
 from devices.modem import Modem
 from fl.memory import long_memory
-from flowgraphs.precompensation import Precompensation
 from flowgraphs.radios.interface import Slot, TransmitRadio
 from flowgraphs.receiver import Receiver
 
@@ -26,6 +25,7 @@ class Recorder(TransmitRadio):
 
     def transmit(self, samples, at):
         self.samples = samples
+        return 0
 
     def close(self):
         pass
@@ -47,7 +47,7 @@ class Bench:
             channel = complex_normal(generator(0, "h", round_number, frame), 48) * KAPPA**0.5
             invert = say.Invert(frame=frame, response=channel, kappa=KAPPA, threshold=threshold)
             sqrt_rhos.append(self.modem.offer(invert).sqrt_rho or 0.0)
-            order = {"slot": Slot(), "precompensation": Precompensation(0), "check_amplitude": 0.0}
+            order = {"slot": Slot(), "start_sample": 0, "check_amplitude": 0.0}
             self.sent.append(self.modem.transmit(say.Transmit(sqrt_rho=sqrt_rhos[-1], **order)))
             cells = self.receiver.demodulate(self.radio.samples) / self.setup.drive
             bursts.append(cells * channel * gain)

@@ -25,7 +25,7 @@ class Obedient:
     def obey(self, order):
         self.obeyed.append(order.ticket)
         if order.ticket == 13:
-            raise LateBurst("Too late.")
+            raise LateBurst("Too late.", 7)
         return say.Done()
 
     def open_radio(self, welcome):
@@ -70,7 +70,7 @@ def test_a_radios_fault_is_reported_and_survived():
             pass
         tell(say.Stop())
         running.result(30)
-    assert reply == say.Faulted(ticket=13, cause="Too late.", late=True)
+    assert reply == say.Faulted(ticket=13, fault=say.Fault("late", "Too late.", 7))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from airfl.experiment import Experiment
 from airfl_core.errors import RunError
 from airfl_core.transport import Caller, Listener
 from airfl_link import messages as say
-from airfl_link.rejection import Late, Rejected
+from airfl_link.rejection import RadioFaults
 from edge_server.roster import DeviceLost, Roster
 from fl.errors import Diverged
 from flowgraphs.radios.backends import Addresses
@@ -82,8 +82,7 @@ def test_a_device_that_is_gone_can_be_replaced(hall, links):
 @pytest.mark.parametrize(
     ("reply", "error"),
     [
-        (say.Faulted(ticket=1, cause="The cause"), Rejected),
-        (say.Faulted(ticket=1, cause="The cause", late=True), Late),
+        (say.Faulted(ticket=1, fault=say.Fault("late", "The cause", 7)), RadioFaults),
         (say.Failed(ticket=1, cause="The cause"), DeviceLost),
         (say.Failed(ticket=1, cause="The cause", diverged=True), Diverged),
     ],

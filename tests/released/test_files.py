@@ -81,6 +81,8 @@ def test_a_stopped_run_ends_where_the_unbroken_one_did(kind):
     tolerance = 1e-5 if kind == "fast" else 0.02  # a radio's receiver may improve
     for name in ("train_loss", "memory_norm", "sent_share"):
         np.testing.assert_allclose(run.rounds[name], unbroken.rounds[name], tolerance, err_msg=name)
+    if kind == "free-clock":  # the tracker has changed, so each run has phase errors of its own
+        tolerance = 2**0.5 * 10 ** (unbroken.summary["median_nmse_db"] / 20)
     new, old = (torch.load(r.folder / "model.pt", weights_only=True) for r in (run, unbroken))
     assert (new["weight"] - old["weight"]).norm() < tolerance * old["weight"].norm()
     assert unbroken.summary.keys() <= run.summary.keys()

@@ -29,7 +29,10 @@ def test_without_tracking_the_sum_fails():
     ("overrides", "remedy"),
     [
         ({"radio.tracking": False}, "Turn radio.tracking on"),
-        ({"waveform.carrier_hz": 2.4e9, "radio.latency_s": 0.1}, "Lower radio.latency_s"),
+        (
+            {"waveform.carrier_hz": 2.4e9, "radio.latency_s": 0.1},
+            "cannot hold.*lower radio.lat",
+        ),
     ],
 )
 def test_where_coherence_is_out_of_reach_the_measured_cause_is_given(overrides, remedy):

@@ -4,7 +4,7 @@ Each rule reads what was measured. The ``[channel]`` table only words the remedy
 backend, which measures no gains. Keys stand in backticks.
 """
 
-from airfl.reporting.diagnosis.coherence import rejections, spoilt_sum
+from airfl.reporting.diagnosis.coherence import impaired_sum, rejections
 from airfl.reporting.diagnosis.course import absences, divergence, early_end, stall
 from airfl.reporting.diagnosis.finding import Finding, Level
 from airfl.reporting.diagnosis.link_budget import masking, noise, weak_pilots
@@ -15,7 +15,7 @@ def diagnose(run: Evidence) -> list[Finding]:
     """The worst first. A good run has none."""
     findings = [*divergence(run)]
     if run.used_channel:
-        findings += [*noise(run), *weak_pilots(run), *masking(run), *spoilt_sum(run)]
+        findings += [*noise(run), *weak_pilots(run), *masking(run), *impaired_sum(run)]
     if not any(finding.level is Level.FAULT for finding in findings):
         findings += stall(run)
     findings += [*rejections(run), *absences(run), *early_end(run)]

@@ -15,7 +15,7 @@ _PHASE_RAD = 0.25  # rms: 3% of each update is then lost
 _INCOHERENCE = _PHASE_RAD**2
 
 
-def spoilt_sum(run: Evidence) -> list[Finding]:
+def impaired_sum(run: Evidence) -> list[Finding]:
     """The prediction takes the devices' errors as independent. Where many fall short alike, the
     NMSE is above it, and that is no second cause."""
     gain = [*_missing_bursts(run), *_phase_error(run)]
@@ -28,7 +28,23 @@ def spoilt_sum(run: Evidence) -> list[Finding]:
 def rejections(run: Evidence) -> Iterator[Finding]:
     rejected = run.measured("rejected")
     accepted = run.measured("frames").sum() or len(rejected)
-    if rejected.sum() >= max(2, 0.1 * accepted):
+    underflows, late = (run.measured(column).sum() for column in ("underflows", "late_bursts"))
+    slow_host = underflows + late >= max(2, 0.02 * accepted)
+    if slow_host:
+        remedy = "Unload the host, lower `waveform.sample_rate_hz`, or use more hosts."
+        if not run.experiment.radio.measures_latency:
+            remedy += ' Raise `radio.latency_s`, or set it to "auto".'
+        yield Finding(
+            "slow-host",
+            Level.CAUTION,
+            "A host did not keep up with its radio",
+            f"Underflows: {underflows:,.0f}. Late bursts: {late:,.0f}. They cost time, and no "
+            "update was lost.",
+            "Remove `channel.faults`." if run.experiment.channel.faults else remedy,
+            "time",
+        )
+    by_the_air = run.rounds["rejected"] * ~(slow_host & _host_faulted(run))
+    if np.nansum(by_the_air) >= max(2, 0.1 * accepted):
         yield Finding(
             "rejected",
             Level.CAUTION,
@@ -40,6 +56,10 @@ def rejections(run: Evidence) -> Iterator[Finding]:
         )
 
 
+def _host_faulted(run: Evidence) -> Array:
+    return run.rounds["underflows"] + run.rounds["late_bursts"] > 0
+
+
 def _missing_bursts(run: Evidence) -> Iterator[Finding]:
     if run.is_fast:
         share = run.experiment.channel.burst_loss * (run.last_round > 0)
@@ -48,7 +68,7 @@ def _missing_bursts(run: Evidence) -> Iterator[Finding]:
         share = mean(np.abs(_gains(run)) < _MISSING_GAIN)
         evidence = f"The check pilots found nothing of {share:.0%} of the updates."
     if share > _MISSING_SHARE:
-        remedy = "Check the cables and the events, and raise `radio.latency_s` if bursts are late."
+        remedy = "Check the cables, and the events."
         if run.experiment.channel.burst_loss and not run.experiment.radio.is_real:
             remedy = "Lower `channel.burst_loss`."
         yield _undelivered(run, "missing", "Bursts went missing", evidence, remedy)
@@ -166,7 +186,8 @@ def _coherence_remedy(run: Evidence) -> str:
     if radio.is_free and not radio.tracking:
         return "Set `radio.tracking` = true."
     if radio.is_free:
-        return "Lower `radio.latency_s` or `waveform.carrier_hz`, or share a reference clock."
+        sooner = "use a quicker host" if radio.measures_latency else "lower `radio.latency_s`"
+        return f"Share a reference clock, lower `waveform.carrier_hz`, or {sooner}."
     return (
         "Check that every radio is locked to the reference, that nothing moves and that the band "
         "is quiet. A lower `waveform.frame_symbols` sounds more often."

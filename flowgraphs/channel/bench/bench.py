@@ -37,7 +37,10 @@ class Bench:
     ) -> None:
         scene = air.scene
         self._air, self._faults = air, list(scene.channel.faults)
-        self._latency = radio.latency_samples(scene.waveform)
+        # A latency that is measured comes from the host's queues alone: here it answers at once.
+        self._latency = 0 if radio.measures_latency else radio.latency_samples(scene.waveform)
+        self._late: dict[Unit, int] = {}
+        """By how many samples each device's next answer comes late."""
         self._now = 0  # on the server's oscillator: the first sample that has not been released
         patience_s = radio.timeout_s / 2  # the server's receiver must not lose patience first
         units = [
@@ -67,12 +70,21 @@ class Bench:
                         self._listener.send(peer, Running())
                         if rx is not None:
                             self._play(rx, pace, stop)
+                        self._late.clear()
 
     def strike(self, fault: Fault) -> None:
         """Strike now, whatever the fault's round. Call it between captures."""
         unit = self._server if fault.device is None else self._devices[fault.device]
+        samples = round((fault.seconds or 0) * self._air.scene.waveform.sample_rate_hz)
         if fault.kind == "vanish":
             self._iiods[unit].unplug()
+        elif fault.kind == "drop":
+            unit.hold(fault.seconds or 0)
+            self._iiods[unit].drop()
+        elif fault.kind == "pause":
+            unit.pause(samples)
+        elif fault.kind == "late":
+            self._late |= dict.fromkeys(self._devices if unit is self._server else [unit], samples)
         else:
             unit.suffer(fault.kind)
 
@@ -104,7 +116,7 @@ class Bench:
         """Make every transmitter commit itself up to one latency past `now`."""
         for device, unit in enumerate(self._devices):
             first, horizon = self._air.span(device, self._now, now - self._now + self._latency)
-            unit.demand(horizon, forget_before=first)
+            unit.demand(horizon + self._late.get(unit, 0), forget_before=first)
         since = time.monotonic()
         for unit in self._devices:
             if unit.tx is not None:

@@ -42,6 +42,7 @@ _CHOICES = {
     Key(PHY, "INPUT", "voltage0", "rf_bandwidth"): ("18000000", "[200000 1 56000000]"),
     Key(PHY, "OUTPUT", "voltage0", "rf_bandwidth"): ("18000000", "[200000 1 40000000]"),
 }
+_LOW_BAND_HZ, _LOW_BAND_GAINS = 1_300_000_000, "[-1 1 73]"
 _RATES_WITH_FIR = "[520833 1 61440000]"  # it decimates by four
 AT_BOOT = {
     **{key: value for key, (value, _) in _CHOICES.items()},
@@ -73,6 +74,10 @@ class Attributes:
             raise refusal(errno.ENOENT)
         return self._values[key]
 
+    def range(self, key: Key) -> tuple[float, float]:
+        low, _, high = map(float, self[key.available].strip("[]").split())
+        return low, high
+
     def number(self, key: Key) -> float:
         return float(self[key].removesuffix(" dB"))
 
@@ -89,6 +94,10 @@ class Attributes:
         elif choices and value not in choices.split():
             raise refusal(errno.EINVAL)
         self._values[key] = value
+        if key == RX_LO:
+            is_low = self.number(RX_LO) <= _LOW_BAND_HZ
+            gains = _LOW_BAND_GAINS if is_low else AT_BOOT[RX_GAIN.available]
+            self._values[RX_GAIN.available] = gains
         if key == FIR_ENABLED:
             rates = AT_BOOT[RATE.available] if value == "0" else _RATES_WITH_FIR
             self._values[RATE.available] = rates

@@ -45,7 +45,7 @@ class IiodServer:
             self._sessions[session].start()
 
     def unplug(self) -> None:
-        """Drop every connection and refuse new ones."""
+        """Drop every connection, and refuse new ones."""
         if self._unplugged:
             return
         self._unplugged = True
@@ -58,7 +58,11 @@ class IiodServer:
         self._listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         with contextlib.suppress(OSError):
             self._listener.bind(self._address)
-        for session, thread in self._sessions.items():
+        self.drop()
+
+    def drop(self) -> None:
+        """Drop every connection."""
+        for session, thread in list(self._sessions.items()):
             session.hang_up()
             thread.join()
 
@@ -122,9 +126,10 @@ class _Session:
                 pass  # it counts the unit's own time, in which no stream ever waits
             case ["SET", device, "BUFFERS_COUNT", buffers]:
                 self._unit.set_queue(device, int(buffers))
-            case ["OPEN", device, samples, mask] if mask == _BOTH_CHANNELS:
+            case ["OPEN", device, samples, mask, *cyclic] if mask == _BOTH_CHANNELS:
                 self._close_stream()
-                self._stream = self._unit.open(device, int(samples))
+                self._stream = self._unit.open(device, int(samples), cyclic == ["CYCLIC"])
+                self._stream.is_abandoned = self._has_hung_up
             case ["CLOSE", _]:
                 self._close_stream()
             case _:
@@ -136,6 +141,13 @@ class _Session:
         if len(data) < size:
             raise EOFError
         return data
+
+    def _has_hung_up(self) -> bool:
+        """A session that waits for the bench's time does not read its socket."""
+        try:
+            return not self._socket.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+        except OSError as error:
+            return error.errno != errno.EAGAIN
 
     def _close_stream(self) -> None:
         if self._stream is not None:

@@ -25,7 +25,9 @@ SAMPLE_BYTES = 4
 class Stream:
     def __init__(self, samples: int, queue: int, patience_s: float) -> None:
         self.samples, self.queue = samples, queue
-        """Samples in a buffer, and buffers in the kernel's queue."""
+        """Samples in a buffer, and buffers that can wait in the kernel's queue."""
+        self.is_abandoned: Callable[[], bool] = lambda: False
+        """Whether its client has hung up."""
         self.flagged = False
         """The status register's flag for lost samples."""
         self.closed = False

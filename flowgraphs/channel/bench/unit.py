@@ -2,6 +2,7 @@
 
 import errno
 import threading
+import time
 from collections import Counter
 
 import numpy as np
@@ -19,7 +20,6 @@ NOISE_DBFS = -55.0
 
 _TX_REFERENCE_DB, _RX_REFERENCE_DB = DEFAULT_GAINS_DB["pluto"]
 _AGC_TARGET_DBFS = -12.0
-_AGC_RANGE_DB = (-3, 71)
 _STATUS_REGISTER = 0x80000088
 _STATUS_FLAGS = {DAC: 0x1, ADC: 0x4}
 _DEFAULT_QUEUE, _MAX_QUEUE = 4, 64
@@ -43,6 +43,7 @@ class Unit:
         self.rx: ReceiveStream | None = None
         self._lock = threading.Lock()
         self._horizon = 0
+        self._held_until = 0.0
         self._queues = dict.fromkeys((DAC, ADC), _DEFAULT_QUEUE)
         self._addresses = dict.fromkeys((DAC, ADC), 0)
         self._draws: Counter[str] = Counter()
@@ -85,17 +86,27 @@ class Unit:
             raise refusal(errno.EINVAL)
         self._queues[device] = min(buffers, _MAX_QUEUE)
 
-    def open(self, device: str, samples: int) -> Stream:
-        """The new stream starts at a random sample, and ends any older one."""
+    def open(self, device: str, samples: int, cyclic: bool = False) -> Stream:
+        """The new stream starts at a random sample. A cyclic one carries nothing here.
+
+        As in iiod, a second client breaks the first one's stream, unless it asks for a cyclic one.
+        """
         if device not in self._queues or not 0 < samples <= _MAX_BUFFER_SAMPLES:
             raise refusal(errno.EINVAL)
         with self._lock:
-            if older := self._stream(device):
+            older = self._stream(device)
+            in_use = older and not older.closed and not older.is_abandoned()
+            if (cyclic and in_use) or time.monotonic() < self._held_until:
+                raise refusal(errno.EBUSY)
+            if older:
                 older.close()
+            if cyclic:
+                return Stream(samples, 1, self._patience_s)
             queue, offset = self._queues[device], 1 + int(samples * self._draw("start"))
             if device == ADC:
                 self.rx = ReceiveStream(samples, queue, self._patience_s, offset)
                 return self.rx
+            queue -= 1  # the buffer that the host is filling is one of the kernel's
             horizon = self._horizon + self._excess(samples * queue)
             self.tx = TransmitStream(samples, queue, self._patience_s, horizon, offset)
             return self.tx
@@ -129,6 +140,17 @@ class Unit:
         elif kind == "repeat" and self.rx:
             self.rx.repeats += 1
 
+    def pause(self, samples: int) -> None:
+        """The host is away for this long. What the queue cannot cover is lost."""
+        if (tx := self.tx) and (dry := samples - tx.queue * tx.samples) > 0:
+            tx.underflow(dry)
+        if (rx := self.rx) and (full := samples - rx.queue * rx.samples) > 0:
+            rx.overflow(full)
+
+    def hold(self, seconds: float) -> None:
+        """iiod has not noticed that its client is gone, and keeps the buffer."""
+        self._held_until = time.monotonic() + seconds
+
     def is_tuned(self, lo: Key) -> bool:
         waveform, number = self._scene.waveform, self.attributes.number
         return (number(lo), number(context.RATE)) == (waveform.carrier_hz, waveform.sample_rate_hz)
@@ -147,7 +169,9 @@ class Unit:
         gain_db = self.attributes.number(context.RX_GAIN)
         if self.attributes[context.GAIN_MODE] != "manual":
             level_db = 10 * np.log10(np.mean(np.abs(antenna * reference) ** 2))
-            gain_db = np.clip(np.rint(_AGC_TARGET_DBFS - level_db), *_AGC_RANGE_DB)
+            gain_db = np.clip(
+                np.rint(_AGC_TARGET_DBFS - level_db), *self.attributes.range(context.RX_GAIN)
+            )
         gain = reference * _amplitude(gain_db) * self._phasors[context.RX_LO]
         parts = self._mixed(antenna * gain).astype(np.complex64).view(np.float32)
         return np.clip(np.rint(parts * FULL_SCALE), -FULL_SCALE, FULL_SCALE - 1).astype("<i2")

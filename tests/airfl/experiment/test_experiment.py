@@ -125,6 +125,7 @@ def test_two_mistakes_get_two_lines():
         ({"radio.server_uri": None}, "server_uri"),
         ({"radio.device_uris": None}, "each of the 2"),
         ({"radio.device_uris": ["ip:127.0.0.1:2"] * 2}, "twice"),
+        ({"radio.server_uri": "ip:127.0.0.1:2"}, "a radio of its own"),
     ],
 )
 def test_real_radios_are_checked_before_opening_and_not_on_loading(change, message):

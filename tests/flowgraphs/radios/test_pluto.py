@@ -6,19 +6,21 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 import adi
+import iio
 import numpy as np
 import pytest
 
 from airfl_core.errors import InputError, RunError
 from flowgraphs.channel.settings import Fault
 from flowgraphs.radios import pluto, pluto_connection
-from flowgraphs.radios.interface import RadioFault, SamplesLost
+from flowgraphs.radios.interface import RadioFault, Reopening, SamplesLost
 from flowgraphs.radios.paced import PacedReceiver
 from flowgraphs.radios.pluto import PlutoReceiver, PlutoTransmitter
-from flowgraphs.radios.pluto_limits import buffering
+from flowgraphs.radios.pluto_buffers import for_latency
 from flowgraphs.waveform import Waveform
 from tests.flowgraphs.channel.bench.rig import (
     CLEAN,
@@ -63,7 +65,7 @@ def wait_until(condition):
 
 
 def fail_once(monkeypatch, method):
-    """The next call of pyadi-iio's `method` times out, and ends its pump. Returns that pump."""
+    """The next call of a buffer's `method` times out, and ends its pump. Returns that pump."""
     failed = []
 
     def time_out(*_):
@@ -71,7 +73,7 @@ def fail_once(monkeypatch, method):
         failed.append(threading.current_thread())
         raise TimeoutError(110, "Connection timed out")
 
-    monkeypatch.setattr(adi.Pluto, method, time_out)
+    monkeypatch.setattr(iio.Buffer, method, time_out)
     return failed
 
 
@@ -90,6 +92,7 @@ def test_a_uri_that_would_scan_is_refused(no_libiio, uri):
         ({"sample_rate_hz": 500_000}, {}, "sample_rate_hz = 500000 .* 521000 to"),
         ({}, {"tx_gain_db": 1}, "tx_gain_db = 1 .* -89.75 to 0"),
         ({}, {"rx_gain_db": 72}, "rx_gain_db = 72 .* -3 to 71"),
+        ({"carrier_hz": 915_000_000}, {"rx_gain_db": -2}, "rx_gain_db = -2 .* -1 to 73"),
         ({}, {"latency_s": 0}, "latency_s .* at least 0.00064"),
     ],
 )
@@ -108,21 +111,21 @@ def test_an_absent_radio_is_named(dead_port):
 @pytest.mark.parametrize("rate_hz", [521_000, 1_000_000, 61_440_000])
 @pytest.mark.parametrize("latency_s", [0.002, 0.02, 2])
 def test_buffers_leave_the_host_part_of_the_latency(rate_hz, latency_s):
-    buffers = buffering(Waveform(sample_rate_hz=rate_hz), pluto_settings(latency_s=latency_s))
-    assert buffers.tx_queue >= 4
-    assert (buffers.tx_queue + 3) * buffers.samples <= 0.701 * latency_s * rate_hz
+    buffers = for_latency(Waveform(sample_rate_hz=rate_hz), pluto_settings(latency_s=latency_s))
+    assert buffers.queued >= 4
+    assert (buffers.queued + 3) * buffers.samples <= 0.701 * latency_s * rate_hz
 
 
 @pytest.mark.parametrize("rate_hz", [521_000, 61_440_000])
 def test_the_radios_are_set_as_asked(rig, rate_hz):
     waveform = Waveform(carrier_hz=433_920_000, sample_rate_hz=rate_hz)
     rig.transmitter(waveform=waveform, tx_gain_db=(-12.25,))
-    rig.receiver(waveform=waveform, rx_gain_db=44.0)
+    rig.receiver(waveform=waveform, rx_gain_db=73.0)
     device, server = adi.Pluto(rig.bench.device_uris[0]), adi.Pluto(rig.bench.server_uri)
     assert device.tx_lo == server.rx_lo == 433_920_000
     assert device.sample_rate == server.sample_rate == rate_hz
     assert (device.tx_hardwaregain_chan0, device.dds_enabled) == (-12.25, ["0"] * 4)
-    assert (server.gain_control_mode_chan0, server.rx_hardwaregain_chan0) == ("manual", 44)
+    assert (server.gain_control_mode_chan0, server.rx_hardwaregain_chan0) == ("manual", 73)
     assert server.tx_hardwaregain_chan0 == MUTED_DB
 
 
@@ -167,7 +170,7 @@ raise SystemExit(7)
 
 
 def test_a_start_that_fails_leaves_the_radio_muted(rig, monkeypatch):
-    fail_once(monkeypatch, "tx")
+    fail_once(monkeypatch, "push")
     with pytest.raises(InputError, match="timed out"):
         rig.transmitter()
     assert adi.Pluto(rig.bench.device_uris[0]).tx_hardwaregain_chan0 == MUTED_DB
@@ -203,7 +206,41 @@ def test_a_broken_receive_count_is_reported_once(rig, kind, sign):
 
 
 def test_an_adc_that_sits_on_one_code_repeats_nothing(rig):
-    assert not rig.receiver(rx_gain_db=-3).receive(0, 10_000).any()
+    assert not rig.receiver(rx_gain_db=-1).receive(0, 10_000).any()
+
+
+@pytest.mark.parametrize(("pause_s", "runs_dry"), [(0.0079, False), (0.0081, True)])
+def test_the_transmit_queue_is_as_long_as_the_driver_thinks(rig, pause_s, runs_dry):
+    """Of 20 ms of latency it is 8 ms, in four buffers. The kernel must have been given five."""
+    transmitter = rig.transmitter()
+    rig.bench.strike(Fault(kind="pause", device=0, seconds=pause_s))
+    with pytest.raises(SamplesLost, match="the 8 ms that were") if runs_dry else nullcontext():
+        transmitter.check()
+
+
+def test_a_pluto_in_use_is_neither_muted_nor_retuned(rig):
+    transmitter, receiver = rig.transmitter(), rig.receiver()
+    before = ping(transmitter, receiver)
+    elsewhere = Waveform(carrier_hz=433_920_000)
+    for uri in (rig.bench.device_uris[0], rig.bench.server_uri):
+        with pytest.raises(InputError, match=r"it is in use.*left it as it was"):
+            PlutoReceiver(uri, elsewhere, rig.radio)  # as `airfl doctor` does
+    with pytest.raises(InputError, match="it is in use"):
+        rig.transmitter(waveform=elsewhere)
+    transmitter.check()
+    assert ping(transmitter, receiver) == (before[0], pytest.approx(before[1], rel=0.02))
+
+
+def test_a_dropped_link_is_waited_for_beyond_the_time_out(rig):
+    transmitter, receiver = rig.transmitter(timeout_s=1), rig.receiver()
+    rig.bench.strike(Fault(kind="drop", device=0, seconds=2.5))
+    with pytest.raises(Reopening, match="still holds its old stream"):
+        transmitter.check()
+    with pytest.raises(SamplesLost, match="its stream was restarted"):
+        while True:
+            with suppress(Reopening):
+                transmitter.check()
+    assert ping(transmitter, receiver)[0] == ping(transmitter, receiver)[0]
 
 
 def test_a_vanished_transmitter_is_a_final_error_that_names_it(rig):
@@ -221,7 +258,7 @@ def test_a_transmit_time_out_restarts_the_stream(monkeypatch, request):
     request.addfinalizer(rig.close)
     transmitter, receiver = rig.transmitter(), rig.receiver(timeout_s=60)
     receiver.receive(0, 1)
-    failed = fail_once(monkeypatch, "tx")
+    failed = fail_once(monkeypatch, "push")
     receiver.receive(receiver.now(), 10_000)
     failed[0].join()
     with pytest.raises(SamplesLost, match=r"timed out.*restarted"):
@@ -232,7 +269,7 @@ def test_a_transmit_time_out_restarts_the_stream(monkeypatch, request):
 
 def test_a_receive_time_out_restarts_the_stream(rig, monkeypatch):
     transmitter, receiver = rig.transmitter(), rig.receiver()
-    fail_once(monkeypatch, "rx")
+    fail_once(monkeypatch, "refill")
     with pytest.raises(SamplesLost, match=r"timed out.*restarted"):
         receiver.receive(0, 10_000)
     assert ping(transmitter, receiver)[0] == ping(transmitter, receiver)[0]

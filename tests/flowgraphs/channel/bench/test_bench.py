@@ -4,6 +4,7 @@ import threading
 import time
 
 import adi
+import iio
 import numpy as np
 import pytest
 
@@ -66,6 +67,7 @@ def test_the_dac_takes_the_top_twelve_bits():
         sdr, receiver = adi.Pluto(rig.bench.device_uris[0]), rig.receiver(timeout_s=60)
         sdr.sample_rate, sdr.tx_lo = WAVEFORM.sample_rate_hz, WAVEFORM.carrier_hz
         sdr.tx_hardwaregain_chan0 = -30
+        sdr._txdac.set_kernel_buffers_count(5)
         for value in (15, 15, 16, 16):
             sdr.tx(np.full(1000, value + 0j))
         loud = np.abs(receiver.receive(0, 30_000)) > 0.02
@@ -77,7 +79,7 @@ def test_the_agc_ignores_the_gain():
     with Rig(**CLEAN) as rig:
         sdr = bare_receiver(rig, "slow_attack")
         rig.let_run(1)
-        assert level_db(sdr.rx() / 2048) == pytest.approx(NOISE_DBFS + 71 - 30, abs=0.5)
+        assert level_db(sdr.rx() / 2048) == pytest.approx(NOISE_DBFS + 73 - 30, abs=0.5)
 
 
 def test_each_converter_has_an_offset_and_an_image():
@@ -184,11 +186,11 @@ def test_a_closed_radio_is_silent_and_may_open_again():
 
 
 def test_a_transmitter_that_hangs_underflows_and_holds_nobody_up(monkeypatch):
-    awake, push = threading.Event(), adi.Pluto.tx
+    awake, push = threading.Event(), iio.Buffer.push
     with Rig(pluto_settings(timeout_s=4), **CLEAN) as rig:
         transmitter, receiver = rig.transmitter(timeout_s=60), rig.receiver(timeout_s=60)
         offset, _ = ping(transmitter, receiver)
-        monkeypatch.setattr(adi.Pluto, "tx", lambda *data: awake.wait(200) and push(*data))
+        monkeypatch.setattr(iio.Buffer, "push", lambda buffer: awake.wait(200) and push(buffer))
         for _ in range(3):
             receiver.receive(receiver.now(), 30_000)
         asleep_at = transmitter.earliest()

@@ -68,7 +68,7 @@ def test_every_range_is_the_real_one(real, sdr):
         (context.TX_LO, pluto_limits.CARRIER_HZ),
         (context.RX_LO, pluto_limits.CARRIER_HZ),
         (context.TX_GAIN, pluto_limits.TX_GAIN_DB),
-        (context.RX_GAIN, pluto_limits.RX_GAIN_DB),
+        (context.RX_GAIN, pluto_limits.rx_gain_db(2_400_000_000)),
     ],
 )
 def test_the_driver_allows_just_that_range(key, limits):
@@ -109,7 +109,6 @@ def test_gains_move_in_steps(sdr):
         (b"READBUF iio:device3 400", errno.EINVAL),
         (b"WRITE iio:device0 filter_fir_config many", errno.EINVAL),
         (b"OPEN iio:device3 0 00000003", errno.EINVAL),
-        (b"OPEN iio:device2 1024 00000003 CYCLIC", errno.EINVAL),
     ],
 )
 def test_a_bad_command_gets_an_errno_and_the_connection_goes_on(sdr, line, code):

@@ -1,0 +1,116 @@
+"""The server's timetable: it books slots of airtime far enough ahead, and captures them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Literal, NamedTuple
+
+from airfl_core.arrays import Complexes
+from airfl_link.latency import AnswerTimes
+from airfl_link.messages import Fault, Queued
+from airfl_link.rejection import SERVER, RadioFaults
+from flowgraphs.radios.interface import RadioFault, ReceiveRadio
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+Step = Literal["sounding", "burst"]
+
+_GUARD_SAMPLES = 160
+_HEADROOM = {"shared": 2.0, "free": 1.1}  # only with free clocks does waiting cost accuracy
+_UNTRIED_BURST = 2  # times a sounding's answer, until a burst's has been measured
+_LONGEST_LEAD_S = 2.0
+
+
+class Booking(NamedTuple):
+    step: Step
+    start_sample: int
+    booked_at: int
+    lead_samples: int
+
+
+class Scheduler:
+    """All times are counts of the server's samples."""
+
+    def __init__(self, radio: ReceiveRadio, waveform: Waveform, settings: RadioSettings) -> None:
+        self._radio, self._waveform = radio, waveform
+        self.adapts = settings.measures_latency and not radio.lossless
+        rate_hz, headroom = waveform.sample_rate_hz, _HEADROOM[settings.clock]
+        self.answers: dict[Step, AnswerTimes] = {
+            "sounding": AnswerTimes(rate_hz, headroom),
+            "burst": AnswerTimes(rate_hz, headroom),
+        }
+        self.queues: dict[int, int] = {}
+        """The samples in each device's transmit queue."""
+        self.booked_until = 0
+
+    def lead_samples(self, step: Step) -> int:
+        """The latency in use: from the newest sample heard to the first that can answer it."""
+        radio, planned = self._radio, self.answers[step].planned
+        if not self.adapts:
+            return radio.lead_samples
+        if planned is None:
+            sounding = self.answers["sounding"].planned
+            planned = radio.lead_samples if sounding is None else _UNTRIED_BURST * sounding
+        lead = max(self.queues.values(), default=0) + radio.buffer_samples + planned
+        return min(lead, round(_LONGEST_LEAD_S * self._waveform.sample_rate_hz))
+
+    def slot_samples(self, symbols: int) -> int:
+        """What a slot takes of the timetable, with the guard before it."""
+        length = self._waveform.symbol_samples
+        return symbols * length + max(2 * length, _GUARD_SAMPLES) + self._radio.guard_samples
+
+    def book(self, symbols: int, step: Step = "sounding", not_before: int = 0) -> Booking:
+        """The first slot that devices can still be told of, after all booked ones."""
+        now, lead = self.now(), self.lead_samples(step)
+        soonest = max(now + lead - self._radio.guard_samples, self.booked_until)
+        start = max(soonest + self.slot_samples(0), not_before)
+        self.booked_until = start + symbols * self._waveform.symbol_samples
+        return Booking(step, start, now, lead)
+
+    def confirm(self, booking: Booking, answers: Mapping[int, Queued]) -> None:
+        """Learn from how much time each device had to spare."""
+        self.queues |= {device: answer.queue_samples for device, answer in answers.items()}
+        self._learn(booking, ((device, a.spare_samples) for device, a in answers.items()))
+
+    @contextmanager
+    def awaiting(self, booking: Booking) -> Iterator[None]:
+        """Around the orders for a slot: a burst that comes late is an answer time too."""
+        try:
+            yield
+        except RadioFaults as rejection:
+            late = {
+                device: fault.late_samples or booking.lead_samples // 2
+                for device, fault in rejection.faults.items()
+                if fault.kind == "late"
+            }
+            if late:
+                self._learn(booking, ((device, -samples) for device, samples in late.items()))
+                after = booking.start_sample + max(late.values())
+                self.booked_until = max(self.booked_until, after)
+            raise
+
+    def now(self) -> int:
+        with self.listening():
+            return self._radio.now()
+
+    def receive(self, start: int, count: int) -> Complexes:
+        with self.listening():
+            return self._radio.receive(start, count)
+
+    def drain(self) -> None:
+        """Let the bursts of abandoned slots pass."""
+        if self.booked_until > self.now():
+            self.receive(self.booked_until, 1)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Around a call to the server's radio, whose fault rejects an attempt too."""
+        try:
+            yield
+        except RadioFault as fault:
+            raise RadioFaults({SERVER: Fault.of(fault)}) from fault
+
+    def _learn(self, booking: Booking, spares: Iterable[tuple[int, int]]) -> None:
+        if self.adapts:
+            least = min(spare + self.queues.get(device, 0) for device, spare in spares)
+            took = booking.start_sample - booking.booked_at - least
+            self.answers[booking.step].observe(booking.booked_at, took)

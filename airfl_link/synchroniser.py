@@ -1,0 +1,146 @@
+"""Which devices are in sync with the server, and ranging for those that are not."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from airfl_core.arrays import Array, Reals
+from airfl_link import messages as say
+from airfl_link.estimators.clock import Clock
+from airfl_link.estimators.ranging import Arrival, Ranger
+from airfl_link.rejection import SERVER, RadioFaults, Rejected, name_devices
+from airfl_link.scheduler import Scheduler
+from flowgraphs.precompensation import Precompensation
+from flowgraphs.radios.interface import ReceiveRadio, Slot
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.receiver import Receiver
+from flowgraphs.waveform import Waveform
+
+
+class Transmitters(Protocol):
+    """The devices' radios, as the server commands them. A radio's fault raises `RadioFaults`."""
+
+    def poll(self, devices: Sequence[int], adapt: bool) -> dict[int, say.Status]:
+        """Here a fault is part of the answer."""
+
+    def send_preamble(self, device: int, slot: Slot, power_w: float) -> say.Ranged:
+        """As soon as it can."""
+
+    def send_pilots(
+        self, slot: Slot, precompensations: Mapping[int, Precompensation], powers_w: Reals
+    ) -> dict[int, say.Queued]:
+        """`powers_w` is indexed by device."""
+
+
+class Synchroniser:
+    def __init__(
+        self,
+        radio: ReceiveRadio,
+        scheduler: Scheduler,
+        transmitters: Transmitters,
+        receiver: Receiver,
+        waveform: Waveform,
+        settings: RadioSettings,
+        devices: int,
+    ) -> None:
+        self._radio, self._scheduler, self._transmitters = radio, scheduler, transmitters
+        self._waveform, self._is_free = waveform, settings.is_free
+        max_cfo_hz = settings.is_free * settings.max_offset_ppm * 1e-6 * waveform.carrier_hz
+        self._ranger = Ranger(waveform, receiver, max_cfo_hz)
+        self.clocks = [Clock(waveform) for _ in range(devices)]
+        self.in_sync: set[int] = set()
+        self.faults: Counter[str] = Counter()
+        """Of each kind, for whoever clears it."""
+        self.realtime = False
+        """Whether every stream is fed at a real-time priority."""
+        self.last_loss: RadioFaults | None = None
+        """The newest fault that cost a device its sync."""
+
+    def lose(self, devices: Iterable[int]) -> None:
+        self.in_sync.difference_update(devices)
+
+    def note(self, reported: RadioFaults) -> None:
+        """A late burst leaves its device in sync. A fault of the server's radio leaves none."""
+        for device, fault in reported.faults.items():
+            self.faults[fault.kind] += 1
+            if fault.kind != "late":
+                self.lose(list(self.in_sync) if device == SERVER else [device])
+                self.last_loss = reported
+
+    def poll(self, devices: Sequence[int], adapt: bool = False) -> RadioFaults | None:
+        """Ask the radios what went wrong unseen. With `adapt`, they may resize their buffers."""
+        if self._radio.lossless:
+            return None
+        with self._scheduler.listening():
+            if adapt and self._radio.adapt():
+                self.in_sync.clear()
+        statuses = self._transmitters.poll(devices, adapt)
+        self._scheduler.queues |= {k: status.queue_samples for k, status in statuses.items()}
+        self.realtime = self._radio.realtime and all(s.realtime for s in statuses.values())
+        self.lose(device for device, status in statuses.items() if status.restarted)
+        if faults := {k: status.fault for k, status in statuses.items() if status.fault}:
+            self.note(reported := RadioFaults(faults))
+            return reported
+        return None
+
+    def range(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> dict[int, Arrival]:
+        """Range those that are not in sync, and return how their preambles arrived."""
+        needy = [device for device in devices if device not in self.in_sync]
+        arrivals = {device: self._range(device, slot, powers_w[device]) for device in needy}
+        if unheard := [device for device, arrival in arrivals.items() if arrival is None]:
+            raise Rejected(
+                f"no preamble was heard from {name_devices(unheard)}",
+                "Check the antenna or cable, radio.clock and the gains, or raise power.pilot_w.",
+                unheard,
+            )
+        return {device: arrival for device, arrival in arrivals.items() if arrival}
+
+    def snapshot(self) -> dict[str, Array]:
+        state: dict[str, Array] = {"in_sync": np.array(sorted(self.in_sync), int)}
+        for device, clock in enumerate(self.clocks):
+            if clock.tracker:
+                state |= {f"clock.{device}.{name}": a for name, a in clock.snapshot().items()}
+        return state | {"offsets": np.array([clock.offset_samples for clock in self.clocks])}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        if "clocks" in state:
+            self._restore_version_1(state["clocks"])
+            return
+        self.in_sync = set(state["in_sync"].tolist())
+        for device, clock in enumerate(self.clocks):
+            clock.offset_samples, prefix = float(state["offsets"][device]), f"clock.{device}."
+            if own := {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}:
+                clock.restore(own)
+
+    def _restore_version_1(self, rows: Array) -> None:
+        for device, sample, count, cfo_hz, *_ in rows.tolist():
+            self._lock(int(device), sample, count, cfo_hz)
+
+    def _lock(self, device: int, sample: float, count: float, cfo_hz: float) -> None:
+        if self._is_free:
+            over_s = self._ranger.length / self._waveform.sample_rate_hz
+            self.clocks[device].acquire(sample, count, cfo_hz, over_s)
+        else:
+            self.clocks[device].lock(sample, count)
+        self.in_sync.add(device)
+
+    def _range(self, device: int, slot: Slot, power_w: float) -> Arrival | None:
+        waveform, scheduler, clock = self._waveform, self._scheduler, self.clocks[device]
+        self._radio.set_slot(slot)
+        scheduler.drain()
+        first = scheduler.now()
+        sent = self._transmitters.send_preamble(device, slot, power_w)
+        window = scheduler.lead_samples("sounding") * 3 // 2 + 3 * Ranger.margin_samples(waveform)
+        if scheduler.adapts:
+            window += sent.spare_samples
+        scheduler.booked_until = scheduler.now() + window + self._ranger.length
+        capture = scheduler.receive(first, scheduler.booked_until - first)
+        # A search of every carrier is slow, so the one that the device had before is tried first.
+        arrival = (clock.tracker and self._ranger(capture, clock.cfo_hz)) or self._ranger(capture)
+        if arrival is not None:
+            # The centroid of the paths is aimed at the middle of the prefix.
+            sample = first + arrival.start_sample - waveform.prefix / 2
+            self._lock(device, sample, sent.start_sample, arrival.cfo_hz)
+        return arrival

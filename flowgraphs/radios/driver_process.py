@@ -1,0 +1,132 @@
+"""The process that holds one radio's driver, and the calls that it takes over a socket.
+
+``python -m flowgraphs.radios.driver_process FD`` serves until the socket closes. Its owner may be
+killed outright, and the radio is still muted. `flowgraphs.radios.isolated` is the other end.
+"""
+
+import gc
+import os
+import pkgutil
+import signal
+import sys
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from airfl_core.arrays import Complexes
+from airfl_core.errors import AirflError, InputError, RunError
+from airfl_core.signals import undisturbed
+from flowgraphs.radios import interface
+from flowgraphs.radios.settings import RadioSettings
+from flowgraphs.waveform import Waveform
+
+_PROPERTIES = (
+    "full_scale", "clipped", "queue_samples", "lead_samples", "buffer_samples", "realtime"
+)  # fmt: skip
+_ERRORS: tuple[type[AirflError], ...] = (
+    interface.LateBurst,
+    interface.Underflow,
+    interface.Reopening,
+    interface.SamplesLost,
+    interface.RadioFault,
+    InputError,
+    RunError,
+)
+"""Each before its base."""
+
+_PRIORITY = 10  # of 99: above all ordinary work, and below the kernel's interrupt threads
+_SWITCH_S = 2e-4  # the longest that a stream's thread waits for the interpreter
+
+
+def send(pipe: Connection, header: list[Any], samples: Complexes | None) -> None:
+    pipe.send_bytes(msgpack.packb([header, samples is not None]))
+    if samples is not None:
+        pipe.send_bytes(np.ascontiguousarray(samples, np.complex64).view(np.uint8).data)
+
+
+def receive(pipe: Connection) -> tuple[list[Any], Complexes | None]:
+    header, has_samples = msgpack.unpackb(pipe.recv_bytes())
+    return header, np.frombuffer(pipe.recv_bytes(), np.complex64) if has_samples else None
+
+
+def pack_error(error: Exception) -> list[Any]:
+    if not isinstance(error, _ERRORS):
+        error = RunError(f"A radio's driver failed: {type(error).__name__}: {error}")
+    kind = next(number for number, kind in enumerate(_ERRORS) if isinstance(error, kind))
+    return [kind, str(error), *([error.late_samples] if hasattr(error, "late_samples") else [])]
+
+
+def unpack_error(packed: list[Any]) -> AirflError:
+    return _ERRORS[packed[0]](*packed[1:])
+
+
+class _Host:
+    def __init__(self) -> None:
+        self.radio: Any = None
+
+    def answer(self, pipe: Connection) -> None:
+        (method, arguments), samples = receive(pipe)
+        result = error = heard = None
+        try:
+            call: Any = self._open if method == "open" else getattr(self.radio, method)
+            result = call(*arguments) if samples is None else call(samples, *arguments)
+        except Exception as raised:
+            error = pack_error(raised)
+        if isinstance(result, np.ndarray):
+            result, heard = None, result
+        known = {
+            name: np.asarray(getattr(self.radio, name)).item()
+            for name in _PROPERTIES
+            if hasattr(self.radio, name)
+        }
+        send(pipe, [np.asarray(result).item(), error, known], heard)
+
+    def _open(self, driver: str, uri: str, waveform: str, radio: str, device: int | None) -> None:
+        kind, settings = pkgutil.resolve_name(driver), RadioSettings.model_validate_json(radio)
+        gc.freeze()  # a full collection would outlast a transmit queue
+        realtime = settings.is_real and _take_priority()
+        extra = () if device is None else (device,)
+        self.radio = kind(uri, Waveform.model_validate_json(waveform), settings, *extra)
+        self.radio.realtime = realtime
+
+
+def _take_priority() -> bool:
+    """Threads that start later inherit it. Most users may not, until they are given `rtprio`."""
+    try:
+        os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(_PRIORITY))
+    except (AttributeError, OSError):
+        return False
+    return True
+
+
+def _leave(signum: int, frame: object) -> None:
+    signal.signal(signum, signal.SIG_IGN)  # a second one must not break into the clean-up
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    for signum in (signal.SIGINT, signal.SIGHUP):  # a terminal's are for the owner to act on
+        signal.signal(signum, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, _leave)
+    sys.setswitchinterval(_SWITCH_S)
+    with suppress(OSError):  # for `top`
+        Path("/proc/self/comm").write_text("airfl radio")
+    host, pipe = _Host(), Connection(int(sys.argv[1]))
+    try:
+        while True:
+            host.answer(pipe)
+    except (EOFError, OSError, KeyboardInterrupt):
+        pass
+    finally:
+        with undisturbed():
+            if host.radio is not None:
+                host.radio.close()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()
