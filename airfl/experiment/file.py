@@ -1,10 +1,8 @@
 """Experiments from files as people save them, from presets, and from ``--set``."""
 
-import codecs
 import difflib
 import logging
 import os
-import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -14,6 +12,7 @@ from airfl.experiment.errors import explain_syntax
 from airfl.experiment.tables import KEYS, Experiment, build_experiment
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_EXPERIMENT_BYTES
+from airfl_core.readers.text import encoding_of, mend_strays
 
 ExperimentSource: TypeAlias = Experiment | str | os.PathLike[str]
 """An experiment, its file, or a preset's name."""
@@ -103,18 +102,6 @@ def read_tables(path: Path) -> dict[str, Any]:
 
 def _decode(data: bytes) -> tuple[str, bool]:
     """The text, and whether its code page is a guess."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    errors = "surrogateescape" if encoding == "utf-8" else "replace"
-    text, strays = re.subn(
-        "[\udc80-\udcff]",  # the bytes that are no UTF-8
-        lambda stray: stray[0].encode(errors=errors).decode("cp1252", "replace"),
-        data.decode(encoding, errors),
-    )
-    return text.lstrip("\ufeff"), strays > 0
+    raw = data.decode(*encoding_of(data[:4]))
+    text = mend_strays(raw)
+    return text.lstrip("\ufeff"), text != raw

@@ -1,24 +1,17 @@
-"""The K x d array of `airfl aggregate`, from NumPy or MATLAB. Sizes are checked before reading."""
+"""The K x d array of `airfl aggregate`, from NumPy, MATLAB or a table."""
 
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from tokenize import TokenError
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from airfl_core.arrays import Array
 from airfl_core.errors import InputError
-from airfl_core.limits import MAX_ARRAY_FILE_BYTES, MAX_DEVICES, MAX_ENTRIES, MAX_TOTAL_ENTRIES
-
-_DAMAGE = (
-    OSError, ValueError, TypeError, LookupError, EOFError, SyntaxError, RuntimeError,
-    ArithmeticError, TokenError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+from airfl_core.limits import MAX_DEVICES, MAX_ENTRIES, MAX_TOTAL_ENTRIES
+from airfl_core.readers.arrays import holds_arrays, open_arrays
+from airfl_core.readers.table import read_matrix
 
 
 def checked_rows(rows: ArrayLike) -> Array:
@@ -41,71 +34,20 @@ def checked_rows(rows: ArrayLike) -> Array:
 
 
 def read_rows(path: Path, variable: str | None = None) -> Array:
-    """The file's first bytes decide its kind. `variable` picks among several arrays."""
-    try:
-        file = path.open("rb")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check --input.") from None
-    try:
-        with file:
-            if path.stat().st_size > MAX_ARRAY_FILE_BYTES:
-                raise InputError(
-                    f"{path} is larger than {MAX_ARRAY_FILE_BYTES // 2**30} GiB, the limit. "
-                    "Split its columns over several files."
-                )
-            magic = file.read(6)
-            file.seek(0)
-            if magic == b"\x93NUMPY":
-                return _read_npy(file, path.stat().st_size)
-            if magic.startswith(b"PK"):
-                return _read_npz(file, path, variable)
-            if magic == b"MATLAB" or path.suffix.lower() == ".mat":
-                return _read_mat(file, path, variable)
-    except _DAMAGE as error:
-        raise InputError(f"{path} is cut off or damaged ({error}). Save it again.") from error
-    raise InputError(
-        f"{path} is no .npy, .npz or .mat file. Save the array with numpy.save or MATLAB's save."
-    )
-
-
-def _read_npy(file: IO[bytes], size_bytes: int) -> Array:
-    npy: Any = np.lib.format
-    is_first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
-    _check_layout(shape, dtype)
-    if shape[0] * shape[1] * dtype.itemsize > size_bytes:
-        raise ValueError("it is shorter than its header says")
-    file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
-
-
-def _read_npz(file: IO[bytes], path: Path, variable: str | None) -> Array:
-    with zipfile.ZipFile(file) as archive:
-        members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
-        info = members[_choose(list(members), variable, path)]
-        with archive.open(info) as member:
-            return _read_npy(member, info.file_size)
-
-
-def _read_mat(file: IO[bytes], path: Path, variable: str | None) -> Array:
-    from scipy.io import matlab
-
-    try:
-        variables = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file)}
-        name = _choose(list(variables), variable, path)
-        shape, kind = variables[name]
-        if not kind.startswith(_MATLAB_NUMBERS):
-            raise InputError(f"{name} in {path} is of class {kind}. Save a full matrix of numbers.")
-        _check_layout(shape, np.dtype(float))
-        return matlab.loadmat(file, variable_names=[name])[name]
-    except NotImplementedError:
-        raise InputError(f"{path} is in MATLAB's v7.3 format. Save it with -v7.") from None
-    except matlab.MatReadError as error:
-        raise ValueError(error) from error
+    """`variable` picks among several arrays. An array's size is checked before it is read."""
+    if not holds_arrays(path):
+        if variable is not None:
+            raise InputError(f"{path} is a table, which holds one array. Leave out --variable.")
+        return read_matrix(path)
+    with open_arrays(path) as arrays:
+        name = _choose(list(arrays), variable, path)
+        if not (stored := arrays[name]).fault:
+            _check_layout(stored.shape, stored.dtype)
+        return stored.read(f"{name} in {path}")
 
 
 def _choose(names: Sequence[str], variable: str | None, path: Path) -> str:
-    if variable is None and len(names) == 1:
+    if len(names) == 1 and (variable is None or path.suffix == ".npy"):
         return names[0]
     if variable is None or variable not in names:
         raise InputError(

@@ -11,6 +11,7 @@ import scipy.sparse
 
 import airfl
 from tests.airfl.front_door import as_options, command, contents
+from tests.airfl_core.matlab_files import save_mat73
 
 FAST = {"radio.backend": "fast", "power.threshold": 0.3}
 ROWS = np.random.default_rng(0).integers(-100, 100, (3, 101))
@@ -50,6 +51,9 @@ def test_with_no_fading_the_error_is_one_over_k_snr():
         ("x.npz", lambda path: np.savez_compressed(path, ROWS.astype(np.float32))),
         ("x.mat", lambda path: scipy.io.savemat(path, {"X": ROWS}, do_compression=True)),
         ("x.mat", lambda path: scipy.io.savemat(path, {"X": ROWS * 1.0}, format="4")),
+        ("x.mat", lambda path: save_mat73(path, X=ROWS * 1.0)),
+        ("x.csv", lambda path: np.savetxt(path, ROWS, delimiter=";", encoding="utf-16")),
+        ("x.txt", lambda path: np.savetxt(path, ROWS, "%16.7e", header="Three devices")),
     ],
 )
 def test_every_kind_of_file_gives_the_same_sum(name, save, aggregate, tmp_path):
@@ -77,11 +81,11 @@ def test_every_kind_of_file_gives_the_same_sum(name, save, aggregate, tmp_path):
         ("x.npy", lambda path: path.write_bytes(header_only((1000, 10**8))), "The limits"),
         ("x.npy", lambda path: path.write_bytes(header_only((10, 10**8))), "cut off"),
         ("x.npy", lambda path: path.write_bytes(header_only((2, 2))[:40]), "cut off"),
-        ("x.csv", lambda path: path.write_text("1,2\n3,4\n"), "no .npy"),
+        ("x.csv", lambda path: path.write_text("1,2\n3,x\n"), "x.csv, row 2, column 2"),
         ("x.npz", lambda path: path.write_bytes(b"PK\3\4"), "cut off"),
         ("x.npz", lambda path: np.savez(path, a=ROWS, b=ROWS), "holds a, b"),
         ("x.mat", lambda path: path.write_bytes(b""), "cut off"),
-        ("x.mat", lambda path: path.write_bytes(b"MATLAB 7.3".ljust(124) + b"\0\2IM"), "-v7"),
+        ("x.mat", lambda path: path.write_bytes(b"MATLAB 7.3".ljust(124) + b"\0\2IM"), "cut off"),
         ("x.mat", lambda path: scipy.io.savemat(path, {"X": scipy.sparse.eye(3)}), "sparse"),
     ],
 )
