@@ -51,6 +51,8 @@ class Setup:
         """What the server and a device must agree on. `task` is `fl.task.Task.fingerprint`."""
         own = _LOCAL_LEARNING_KEYS | (set() if self.learning.schedule == "cosine" else {"rounds"})
         radio_keys = {"backend", "clock", "emulated", "backoff_db", "emulated_fading"}
+        if self.radio.is_free:  # these cut a vector into frames
+            radio_keys |= {"tracking", "tracking_interval_s", "max_offset_ppm"}
         parts = {
             "seed": str(self.seed),
             "model, data or partition": task,

@@ -1,5 +1,6 @@
 """Measuring the channels: all devices send pilots in one slot, and the server estimates the CSI."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +23,7 @@ T = TypeVar("T")
 _NOISE_SYMBOLS = 256
 _SETTLING_SOUNDINGS = 5
 _SETTLED_RAD2, _SETTLED_OVER_FLOOR = 0.03, 3.0
+_UNSETTLED_RAD2 = 0.25  # beyond it, a whole turn may pass unseen between two soundings
 _MAX_MISFIT = 0.02
 _LEAST_GAIN_OVER_ERROR = 10
 
@@ -82,12 +84,21 @@ class Sounder:
         cells = self.listen(slot, _NOISE_SYMBOLS).cells
         return np.mean(np.abs(cells.astype(complex)) ** 2, axis=0)
 
-    def align(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> dict[int, Arrival]:
-        """Bring every device into sync, and return how the preambles arrived that it took."""
+    def align(
+        self, devices: Sequence[int], slot: Slot, powers_w: Reals, frames: int = 1
+    ) -> dict[int, Arrival]:
+        """Bring every device into sync, and return how the preambles arrived that it took.
+
+        After a pause, the frequencies are stale. That harms only the first of a sum's `frames`.
+        """
         self.sync.poll(devices, adapt=True)
         arrivals = self.sync.range(devices, slot, powers_w)
-        if self.tracks and (arrivals or not all(map(self._is_settled, devices))):
-            self._settle(devices, slot, powers_w)
+        if self.tracks:
+            stale_rad2 = max(map(self._staleness_rad2, devices))
+            if arrivals or stale_rad2 > _UNSETTLED_RAD2:
+                self._settle(devices, slot, powers_w)
+            elif stale_rad2 > _SETTLED_RAD2 * math.sqrt(frames):
+                self.sound(devices, slot, powers_w)
         return arrivals
 
     def order(
@@ -182,13 +193,13 @@ class Sounder:
         if now:
             self.radio.receive(now - 1, 1)
 
-    def _is_settled(self, device: int) -> bool:
-        """False after a pause so long that the frequency would spoil the next burst."""
+    def _staleness_rad2(self, device: int) -> float:
+        """The next burst's phase variance from a stale frequency, if sounding could lower it."""
         tracker, rate_hz = self.sync.clocks[device].tracker, self.waveform.sample_rate_hz
         assert tracker is not None
         ahead_s = self.scheduler.lead_samples("burst") / rate_hz
         stale, floor = tracker.errors(self.scheduler.now() / rate_hz + ahead_s, ahead_s)
-        return stale < max(_SETTLED_RAD2, _SETTLED_OVER_FLOOR * floor)
+        return stale if stale > _SETTLED_OVER_FLOOR * floor else 0.0
 
     def _settle(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> None:
         """Refine the frequencies with a train of soundings. Each gap is twice the one before."""

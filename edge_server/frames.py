@@ -91,7 +91,7 @@ class Frames:
         with self.timing("sound_s"):
             pilots_w = self._survey.pilots_w
             if align:
-                self.sounder.align(devices, slot, pilots_w)
+                self.sounder.align(devices, slot, pilots_w, self.layout.frames)
             return self.sounder.order(devices, slot, pilots_w, not_before)
 
     def transmit(self, ordered: Ordered) -> Burst:

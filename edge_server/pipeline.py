@@ -90,11 +90,12 @@ class Pipeline:
         return self._sounder.sync.in_sync.issuperset(self.devices)
 
     def _may_sound(self) -> bool:
-        """Ranging needs the air to itself."""
-        if not self._is_in_sync():
+        """Ranging needs the air to itself, and so does the first burst, whose cost is unknown."""
+        scheduler = self._sounder.scheduler
+        if not self._is_in_sync() or (scheduler.adapts and not scheduler.answers["burst"].planned):
             return not self._on_air
         soundings = sum(isinstance(item.step, Ordered) for item in self._on_air)
-        return soundings <= self._sounder.scheduler.lead_samples("burst") // self._period_samples()
+        return soundings <= scheduler.lead_samples("burst") // self._period_samples()
 
     def _period_samples(self) -> int:
         """From frame to frame: their airtime, or the hosts' work on one if that takes longer."""

@@ -60,6 +60,8 @@ class _Feed(gr.sync_block):
         super().__init__("airfl feed", None, [_items(length) for length in lengths])
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._job: _Job | None = None
+        # After a call that yields nothing, the scheduler would sleep for 250 ms, through a burst.
+        self.set_blkd_input_timer_value(0)
 
     def work(self, _: Any, outputs: list[Complexes]) -> int:
         try:

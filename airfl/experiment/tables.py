@@ -23,6 +23,7 @@ from flowgraphs.waveform import Waveform
 
 FORMAT_VERSION = 1
 _HARDWARE_CARRIER_HZ = 915_000_000
+_REAL_TIME_TRACKING_INTERVAL_S = 0.015  # a host needs about as long to answer a sounding
 _PLACEMENTS = {f"channel.{name}" for name in PLACEMENT_KEYS}
 _S = TypeVar("_S", bound=Settings)
 
@@ -104,6 +105,9 @@ class Experiment(Settings):
             waveform=_with_default(self.waveform, "carrier_hz", carrier_hz),
             learning=_with_default(self.learning, "delivery_feedback", on_hardware),
         )
+        if self.radio.measures_latency:
+            interval_s = _REAL_TIME_TRACKING_INTERVAL_S
+            vars(self).update(radio=_with_default(self.radio, "tracking_interval_s", interval_s))
         self._check_lists()
         self._check_faults()
         if self.radio.backend == "fast":

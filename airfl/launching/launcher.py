@@ -1,5 +1,6 @@
 """Puts a run on radios together: the server's parts here, and the other processes around them."""
 
+import gc
 import logging
 import os
 from collections.abc import Iterable
@@ -115,6 +116,8 @@ class Launcher:
         transmitters, devices = RemoteTransmitters(roster), setup.learning.devices
         sounder = Sounder(radio, transmitters, setup.waveform, setup.radio, devices)
         self._stack.callback(sounder.close)
+        gc.freeze()  # a full collection, with PyTorch loaded, would make a burst 150 ms late
+        self._stack.callback(gc.unfreeze)
         return Uplink(setup, roster, sounder, entries, feedback, self._gains)
 
 

@@ -1,5 +1,6 @@
 """What the processes beside the server do: be the air, or be a device."""
 
+import gc
 import threading
 from collections.abc import Callable
 from contextlib import closing
@@ -44,6 +45,7 @@ def be_device(setup: Setup, number: int, task: "Task | None", state: Path, entri
 
         learner = Learner(task, number, state, durable=setup.radio.is_real)
     fingerprints = setup.fingerprints(task.fingerprint if task else "")
+    gc.freeze()  # a full collection, with PyTorch loaded, would make a burst 150 ms late
     serve(Device(setup, number, learner), fingerprints, entries)
 
 

@@ -44,7 +44,7 @@ class RadioSettings(Settings):
     tracking: bool = True
     """With a free clock: follow each oscillator, frame by frame, after it is acquired."""
     tracking_interval_s: float = Field(0.01, gt=0, le=10)
-    """With tracking: the longest payload behind one sounding."""
+    """With tracking: the longest payload behind one sounding. 0.015 if the latency is "auto"."""
     max_offset_ppm: float = Field(50.0, gt=0, le=200)
     """With a free clock: the largest offset between a device and the server that is searched."""
     emulated_fading: bool = False
