@@ -34,6 +34,7 @@ class FrameCheck:
         self._max_incoherence = radio.max_incoherence or (0.9 if feedback else 0.1)
         self.growth: Reals = np.ones(devices)
         """By how much feedback may have multiplied the energy in each device's memory."""
+        self._remarked: set[int] = set()
 
     def __call__(self, devices: list[int], delivery: Delivery, capture: Capture) -> None:
         """Raise `Rejected`, with the measured cause, for a frame that must be sent again."""
@@ -80,19 +81,25 @@ class FrameCheck:
         """Called once for a whole sum, since each entry is in just one of its frames."""
         incoherence = np.mean([delivery.incoherence for delivery in deliveries], axis=0)
         self.growth[devices] = np.maximum(1, self.growth[devices] * incoherence)
+        self._remarked.clear()
 
     def remarks(self, devices: list[int], delivery: Delivery) -> list[str]:
-        """On hardware, a device that is far off in an accepted frame is worth a word."""
+        """On hardware, a device that is far off in an accepted frame is worth a word, once a sum."""
         if not self._radio.has_converters:
             return []
         worst = np.abs(1 - delivery.gains).argmax(axis=1)
         gains = delivery.gains[np.arange(len(devices)), worst]
         fate = "Its memory keeps the rest" if self._feedback else "The rest is lost"
+        far_off = {
+            device: gain
+            for device, gain in zip(devices, gains, strict=True)
+            if abs(1 - gain) ** 2 > _FAR_OFF and device not in self._remarked
+        }
+        self._remarked.update(far_off)
         return [
             f"Device {device} arrived with gain {abs(gain):.2f}, turned by "
             f"{np.angle(gain, deg=True):.0f} degrees. {fate}."
-            for device, gain in zip(devices, gains, strict=True)
-            if abs(1 - gain) ** 2 > _FAR_OFF
+            for device, gain in far_off.items()
         ]
 
     def _remedy(self) -> str:

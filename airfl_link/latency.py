@@ -6,7 +6,6 @@ import numpy as np
 
 _MEMORY_S, _FEWEST, _MOST = 3.0, 8, 256  # the answers that count
 _QUANTILE = 0.98
-_FEW_ANSWERS = 3.0  # with n answers, the margin is wider by this over n
 
 
 class AnswerTimes:
@@ -34,4 +33,5 @@ class AnswerTimes:
         # One long pause says little about the next, so it takes two to plan for it.
         high = times[max(0, min(int(_QUANTILE * len(times)), len(times) - 2))]
         high = max(high, min(times[-1], 2 * high))
-        self.planned = round(high * self._headroom + self.typical * _FEW_ANSWERS / len(times))
+        unseen = self.typical / len(times)  # few answers show little of the tail
+        self.planned = round((high + unseen) * self._headroom)

@@ -16,7 +16,7 @@ Step = Literal["sounding", "burst"]
 
 _GUARD_SAMPLES = 160
 _HEADROOM = {"shared": 2.0, "free": 1.1}  # only with free clocks does waiting cost accuracy
-_UNTRIED_BURST = 2  # times a sounding's answer, until a burst's has been measured
+_UNTRIED_BURST = 3  # times a sounding's answer, until a burst's has been measured
 _LONGEST_LEAD_S = 2.0
 
 
@@ -38,6 +38,7 @@ class Scheduler:
             "sounding": AnswerTimes(rate_hz, headroom),
             "burst": AnswerTimes(rate_hz, headroom),
         }
+        self._untried = _UNTRIED_BURST * headroom
         self.queues: dict[int, int] = {}
         """The samples in each device's transmit queue."""
         self.booked_until = 0
@@ -48,8 +49,7 @@ class Scheduler:
         if not self.adapts:
             return radio.lead_samples
         if planned is None:
-            sounding = self.answers["sounding"].planned
-            planned = radio.lead_samples if sounding is None else _UNTRIED_BURST * sounding
+            planned = round(self._untried * self.answers["sounding"].typical) or radio.lead_samples
         lead = max(self.queues.values(), default=0) + radio.buffer_samples + planned
         return min(lead, round(_LONGEST_LEAD_S * self._waveform.sample_rate_hz))
 

@@ -1,5 +1,6 @@
 """A device's side of the paper's Algorithm 1: one step for each order, in the order of a round."""
 
+import os
 from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING
@@ -15,6 +16,8 @@ from flowgraphs.radios.faded import FadedTransmitter
 
 if TYPE_CHECKING:
     from devices.learner import Learner
+
+_NICENESS = 10
 
 
 class Device:
@@ -68,6 +71,8 @@ class Device:
             radio, setup.waveform, setup.network, uri, welcome.air_port, self.number
         )
         self._open.callback(transmitter.close)
+        if radio.is_real:
+            _give_way()
         if radio.emulated_fading:
             transmitter = FadedTransmitter(transmitter, setup.waveform, setup.seed, self.number)
             self._open.callback(transmitter.close)
@@ -77,3 +82,8 @@ class Device:
     def close(self) -> None:
         self._modem = None
         self._open.close()
+
+
+def _give_way() -> None:
+    """Training and modulating can wait for a core. A stream that has no `rtprio` cannot."""
+    os.nice(max(_NICENESS - os.nice(0), 0))

@@ -46,7 +46,7 @@ class PhaseTracker:
 
     def acquire(self, time_s: float, cfo_hz: float, doubt_hz: float) -> None:
         """Start again from a rough frequency. What was learnt of the noise is kept."""
-        self.time_s, self._outliers = time_s, 0
+        self.time_s, self._outliers = time_s, 1
         self._state = np.tile([0.0, math.tau * cfo_hz, 0.0], (len(self._levels), 1))
         doubts = np.array([0, math.tau * doubt_hz, self._carrier * _DRIFT_PER_S])
         self._covariance = np.tile(np.diag(doubts**2), (len(self._levels), 1, 1))
@@ -100,7 +100,9 @@ class PhaseTracker:
         """False if the measurement was of no use."""
         spreads = self._covariance[:, 0, 0] + variance
         innovations, spread = phase_rad - self._state[:, 0], self._typical(spreads)
-        if spreads[self._weights > _PLAUSIBLE].min() > _AMBIGUOUS_RAD**2:  # turns may have passed
+        if not self._outliers and spreads[self._weights > _PLAUSIBLE].min() > _AMBIGUOUS_RAD**2:
+            # Whole turns may have passed. The next one is taken on trust, or the doubt only grows.
+            self._outliers = 1
             return False
         scores = np.minimum(innovations**2 / spreads, _GATE**2)
         self._evidence = _FORGETTING * self._evidence - (scores + np.log(spreads)) / 2

@@ -11,6 +11,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -52,6 +53,8 @@ class _Isolated(Radio):
         self._origin = self._latest = 0
         """A new process counts from zero, so its count is added to the last that was seen."""
         self._crashes, self._crashed_at, self._crash = 0, 0.0, ""
+        self._starter = ThreadPoolExecutor(1, "airfl radio starter")
+        """Its thread keeps today's priority for the driver, even if the owner lowers its own."""
         try:
             self._open()
         except _Crash as crash:
@@ -63,17 +66,19 @@ class _Isolated(Radio):
     def close(self) -> None:
         self._end = self._end or f"{self._name} is closed."
         self._stop(_CLOSE_S)
+        self._starter.shutdown()
 
     def _open(self) -> None:
         ours, theirs = socket.socketpair()
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         with theirs:
-            self._process = subprocess.Popen(
+            self._process = self._starter.submit(
+                subprocess.Popen,
                 [sys.executable, "-P", "-m", wire.__name__, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-            )
+            ).result()
         self._pipe = Connection(ours.detach())
         atexit.register(self.close)
         try:

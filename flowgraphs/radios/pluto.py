@@ -52,7 +52,7 @@ class _Pluto(Radio):
         limits.check_range(waveform.carrier_hz, limits.CARRIER_HZ, "waveform.carrier_hz")
         rate_hz = waveform.sample_rate_hz
         limits.check_range(rate_hz, limits.SAMPLE_RATE_HZ, "waveform.sample_rate_hz")
-        self._sizer = BufferSizer(waveform, radio)
+        self._sizer = BufferSizer(waveform, radio, feeds=isinstance(self, TransmitRadio))
         self._bandwidth_hz = min(rate_hz, _MAX_BANDWIDTH_HZ)
         self._uri, self._waveform, self._timeout_s = uri, waveform, radio.timeout_s
         self._name = f"{owner} Pluto at {uri}"

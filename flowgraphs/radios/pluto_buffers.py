@@ -19,11 +19,22 @@ _QUEUE_SHARE = 0.4  # of a given latency
 _SHORTEST_BUFFER_S = 0.002
 _REQUESTS_PER_BUFFER = 4  # a push takes two round trips, and must catch up after a pause
 _QUEUED_BUFFERS = (3, 8)  # beyond the second number, it is the buffers that grow
-_FIRST_QUEUE_S, _LONGEST_QUEUE_S = 0.012, 0.5
-_HEADROOM = 1.5  # over the longest recent pause
-_WORTH_SHRINKING = 0.7
+_SHORTEST_QUEUE_S, _LONGEST_QUEUE_S = 0.012, 0.5
+_LEAST_GROWTH, _WORTH_SHRINKING = 1.5, 0.7
 _MEMORY_S = (4.0, 32.0)
 _CLOCK_TOLERANCE = 1.001  # between the host's clock and the radio's
+
+
+class _Caution(NamedTuple):
+    first_queue_s: float
+    headroom: float
+    """Of the queue, over the longest recent pause."""
+    close_call: float
+    """A pause of this share of the queue makes it grow."""
+
+
+# Only with free clocks does a long queue cost accuracy.
+_CAUTION = {"shared": _Caution(0.018, 3.0, 0.6), "free": _Caution(_SHORTEST_QUEUE_S, 1.5, 1.0)}
 
 
 class Buffering(NamedTuple):
@@ -57,22 +68,27 @@ def _whole_buffer(samples: float) -> int:
 class BufferSizer:
     """Sizes a stream's buffers, so that its queue outlasts the host's recent pauses.
 
-    It grows the queue only after samples were lost, and at most doubles it then: one long pause
-    says little about the next. It shrinks the queue after a quiet stretch, and waits twice as long
+    It grows the queue when samples were lost or nearly lost, and at most doubles it then: one long
+    pause says little about the next. It shrinks the queue after a quiet stretch, and waits twice as long
     each time that proves hasty. Stream time is a count of samples. The host's time comes from
-    `stopwatch`, which stands still on a bench that waits for the host.
+    `stopwatch`, which stands still on a bench that waits for the host. `feeds` is true of a
+    transmitter: a receiver's kernel holds many times the queue.
     """
 
-    def __init__(self, waveform: Waveform, radio: RadioSettings) -> None:
+    def __init__(self, waveform: Waveform, radio: RadioSettings, feeds: bool) -> None:
+        self._feeds = feeds
         self.stopwatch: Callable[[], float] = time.monotonic if radio.is_real else lambda: 0.0
         self._rate_hz, self._adapts = waveform.sample_rate_hz, radio.measures_latency
+        first_s, self._headroom, self._close_call = _CAUTION[radio.clock]
         self._shortest_s = _SHORTEST_BUFFER_S
-        self.buffers = self._fit(_FIRST_QUEUE_S) if self._adapts else for_latency(waveform, radio)
+        self.buffers = self._fit(first_s) if self._adapts else for_latency(waveform, radio)
         self._next = self.buffers
         self._pauses: deque[tuple[float, float]] = deque()
         """(when, how long), in seconds. Each is longer than all later ones."""
         self._memory_s = _MEMORY_S[0]
         self._now_s = self._resized_s = self._behind_s = 0.0
+        self._worst_s = 0.0
+        """The longest pause that these buffers have met."""
         self._moved_at: float | None = None
         self._lost = self._shrank = False
 
@@ -111,12 +127,12 @@ class BufferSizer:
         lost, self._lost, self._next = self._lost, False, self.buffers
         if not self._adapts:
             return False
-        wanted_s = _HEADROOM * (self._pauses[0][1] if self._pauses else 0)
-        if lost:
-            wanted_s = min(max(wanted_s, _HEADROOM * self.queue_s), 2 * self.queue_s)
+        wanted_s = self._headroom * (self._pauses[0][1] if self._pauses else 0)
+        if lost or (self._feeds and self._worst_s > self._close_call * self.queue_s):
+            wanted_s = min(max(wanted_s, _LEAST_GROWTH * self.queue_s), 2 * self.queue_s)
             self._next = self._fit(min(wanted_s, _LONGEST_QUEUE_S))
         elif self._now_s - self._resized_s > self._memory_s:
-            shorter = self._fit(max(wanted_s, _FIRST_QUEUE_S))
+            shorter = self._fit(max(wanted_s, _SHORTEST_QUEUE_S))
             if math.prod(shorter) < _WORTH_SHRINKING * math.prod(self.buffers):
                 self._next = shorter
         return self._next != self.buffers
@@ -127,10 +143,10 @@ class BufferSizer:
         if self._shrank and not shrinks and self._now_s - self._resized_s < self._memory_s:
             self._memory_s = min(2 * self._memory_s, _MEMORY_S[1])
         self.buffers, self._resized_s, self._shrank = self._next, self._now_s, shrinks
-        self._moved_at, self._behind_s = None, 0.0
+        self._moved_at, self._behind_s, self._worst_s = None, 0.0, 0.0
 
     def _note(self, pause_s: float) -> None:
-        pauses = self._pauses
+        pauses, self._worst_s = self._pauses, max(self._worst_s, pause_s)
         while pauses and pauses[-1][1] <= pause_s:
             pauses.pop()
         pauses.append((self._now_s, pause_s))

@@ -41,7 +41,7 @@ def test_the_tracker_learns_the_noise_and_does_as_well_as_one_that_was_told(whit
     _, least = follow(phases, white_fm=[white], random_walk_fm=[walk])
     assert error_db(errors) < error_db(least) + 1
     stronger = int(walk * STEP_S > white / 4)
-    assert tracker.noise[stronger] == pytest.approx((white, walk)[stronger], rel=0.7)
+    assert 1 / 3.2 < tracker.noise[stronger] / (white, walk)[stronger] < 3.2  # the bank's spacing
 
 
 def test_a_tracker_with_the_wrong_noise_would_be_noticed():
@@ -63,6 +63,14 @@ def test_a_phase_jump_leaves_the_frequency_and_a_frequency_step_is_followed():
     assert np.abs(jumped - plain)[401:].max() < 0.1
     stepped = follow(phases, jumps=later * 2 * np.pi * 8 * (TIMES_S - TIMES_S[400]))[1]
     assert np.abs(stepped - plain)[410:].max() < 0.15
+
+
+def test_a_long_wait_after_ranging_does_not_shut_the_tracker_out():
+    """While the other devices are ranged, the doubt in the drift makes every phase ambiguous."""
+    tracker = PhaseTracker(CARRIER_HZ, 0, CFO_HZ + 5, 2)
+    for step, time_s in enumerate(3 + np.cumsum([0, 0.005, 0.006, 0.011, 0.022])):
+        tracker.observe(time_s, 2 * np.pi * CFO_HZ * time_s, NOISE_RAD**2, linked=step > 0)
+    assert tracker.predict(time_s)[1] == pytest.approx(CFO_HZ, abs=0.3)
 
 
 def test_precompensation_cancels_the_offsets_of_a_fast_clock():
