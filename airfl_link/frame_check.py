@@ -1,14 +1,13 @@
-"""Whether a sum is fit to train on, judged from its check pilots alone."""
+"""Whether a sum is fit to train on, judged from its check pilots alone. Both links ask here."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from airfl_core.arrays import Reals
+from airfl_core.arrays import Complexes, Reals
 from airfl_core.units import to_db
 from airfl_link.estimators.delivery import Delivery
 from airfl_link.rejection import Rejected, name_devices
-from airfl_link.sounder import Capture
 from flowgraphs.radios.settings import RadioSettings
 
 _MISSING_GAIN = 0.3
@@ -36,11 +35,14 @@ class FrameCheck:
         """By how much feedback may have multiplied the energy in each device's memory."""
         self._remarked: set[int] = set()
 
-    def __call__(self, devices: list[int], delivery: Delivery, capture: Capture) -> None:
+    def __call__(
+        self, devices: list[int], delivery: Delivery, samples: Complexes | None = None
+    ) -> None:
         """Raise `Rejected`, with the measured cause, for a frame that must be sent again."""
         if not self.rejects:
             return
-        peaks = np.abs(capture.samples.view(np.float32)) if self._radio.has_converters else 0
+        can_clip = self._radio.has_converters
+        peaks = np.abs(samples.view(np.float32)) if can_clip and samples is not None else 0
         if (clipped := np.mean(peaks >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
             raise Rejected(
                 f"the ADC clipped {clipped:.1%} of its samples", "Lower radio.rx_gain_db."
@@ -66,7 +68,9 @@ class FrameCheck:
         if is_residual:
             raise Rejected(
                 f"{residual}, though every burst came in step: that is distortion or interference",
-                "Check the band, or lower radio.tx_gain_db.",
+                "Check the band, or lower radio.tx_gain_db."
+                if self._radio.has_converters
+                else "Lower channel.csi_error, or raise channel.saturation_db or radio.max_stray.",
             )
         growth = self.growth[devices] * incoherence
         if self._feedback and growth.max() > _MAX_GROWTH:
@@ -84,7 +88,7 @@ class FrameCheck:
         self._remarked.clear()
 
     def remarks(self, devices: list[int], delivery: Delivery) -> list[str]:
-        """On hardware, a device that is far off in an accepted frame is worth a word, once a sum."""
+        """On hardware, a device that is far off in an accepted frame gets a word, once a sum."""
         if not self._radio.has_converters:
             return []
         worst = np.abs(1 - delivery.gains).argmax(axis=1)

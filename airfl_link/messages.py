@@ -9,6 +9,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import Field
 
 from airfl_core.wire import ComplexArray, Count, Message, RealArray, Text
+from fl.link import Access
 from flowgraphs.precompensation import Precompensation
 from flowgraphs.radios.interface import LateBurst, RadioFault, Reopening, Slot, Underflow
 
@@ -88,6 +89,7 @@ class Load(Order):
 
     round: Count
     vector: RealArray
+    access: Access = "coherent"
 
 
 class Fault(NamedTuple):

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from airfl_core.arrays import Reals
+from airfl_link.overhead import sounding_w
 from airfl_link.sounder import Sounder
 from flowgraphs.radios.interface import Slot
-
-PILOT_SNR = 100.0
-"""Pilots arrive at least this far above the noise, if their power limit allows."""
 
 _BLOCKS = 64  # of a fading channel: with eight paths, kappa is then known to 0.2 dB
 _STATIC_BLOCKS, _STATIC_SPREAD = 4, 0.02
@@ -34,12 +32,7 @@ class Survey:
 
     @property
     def pilots_w(self) -> Reals:
-        """All pilots arrive equally strong, so that a near device does not drown a far one.
-
-        They are as strong as the weakest device's payload, so that CSI improves with the SNR.
-        """
-        target = np.fmax(np.fmin.reduce(self.snr), PILOT_SNR) * self.noise
-        return np.fmin(target / self.kappa, self.pilot_limit_w)
+        return sounding_w(self.kappa, self.noise, self._limits_w, self.pilot_limit_w)
 
     @property
     def csi_error(self) -> Reals:

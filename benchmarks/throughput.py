@@ -15,7 +15,7 @@ from airfl_core.seeds import complex_normal, generator
 from airfl_link import messages as say
 from airfl_link.estimators.delivery import DeliveryEstimator
 from devices.modem import Modem
-from flowgraphs.precompensation import Precompensation
+from devices.senders.coherent import CoherentSender
 from flowgraphs.radios.interface import Slot, TransmitRadio
 from flowgraphs.receiver import Receiver
 
@@ -50,24 +50,23 @@ def main() -> None:
     invert = say.Invert(
         frame=0, response=complex_normal(generator(0, "channel"), 48), kappa=1, threshold=0.2
     )
-    order = say.Transmit(
-        slot=Slot(), precompensation=Precompensation(0), sqrt_rho=1e-3, check_amplitude=1e-3
-    )
+    order = say.Transmit(slot=Slot(), start_sample=0, sqrt_rho=1e-3, check_amplitude=1e-3)
     radio = LastBurst()
     with closing(Modem(setup, 0, radio)) as modem, closing(Receiver(setup.waveform)) as receiver:
+        sender = CoherentSender(modem, ENTRIES)
 
         def transmit() -> None:
-            modem.load(vector, 1)
-            modem.offer(invert)
-            modem.transmit(order)
+            sender.load(vector, 1)
+            sender.offer(invert)
+            sender.transmit(order)
 
         def receive() -> None:
             cells = receiver.demodulate(radio.samples)
             check(cells, range(DEVICES), np.ones((DEVICES, 48)), 1.0)
-            modem.layout.estimate([cells], [1e-3], 1)
+            sender.layout.estimate([cells], [1e-3], 1)
 
         transmit()
-        check = DeliveryEstimator(modem.layout, DEVICES)
+        check = DeliveryEstimator(sender.layout, DEVICES)
         for name, path in {"Vector to samples": transmit, "Samples to estimate": receive}.items():
             print(f"{name}: {len(radio.samples) / median_s(path) / 1e6:.0f} MS/s")
 

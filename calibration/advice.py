@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from airfl_core.units import from_db, to_db
-from airfl_link.survey import PILOT_SNR
+from airfl_link.overhead import PILOT_SNR
 from calibration.findings import Advice, Device, Noise
 from flowgraphs.radios.pluto_limits import TX_GAIN_DB, rx_gain_db
 from flowgraphs.radios.settings import RadioSettings

@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from airfl_core.arrays import Reals
 from airfl_link import messages as say
 from airfl_link.setup import Setup
 from devices.modem import Modem
-from fl.fleet import Deliver
+from devices.senders import SENDERS
+from devices.senders.interface import Sender
+from fl.link import Access, Deliver
 from flowgraphs.radios.backends import open_transmitter
 from flowgraphs.radios.faded import FadedTransmitter
 
@@ -26,37 +29,35 @@ class Device:
     def __init__(self, setup: Setup, number: int, learner: "Learner | None") -> None:
         self.setup, self.number, self._learner = setup, number, learner
         self._modem: Modem | None = None
+        self._sender: Sender | None = None
+        self._sends: tuple[Access, int] | None = None
         self._open = ExitStack()
 
     def obey(self, order: say.Order) -> say.Reply | None:
         """None for an order that this device has no part for."""
-        learner, modem = self._learner, self._modem
+        learner, modem, sender = self._learner, self._modem, self._sender
         match order:
             case say.Train() if learner:
                 x = learner.train(order)
                 if modem:
-                    modem.load(x, order.round)
+                    self._load(modem, learner.access, x, order.round)
                 norm = learner.update_norm() if order.polled else 0
                 return say.Trained(buffers=learner.buffers, update=x[:0] if modem else x, norm=norm)
             case say.Sound() if modem:
                 return modem.send_pilots(order)
-            case say.Invert() if modem:
-                return modem.offer(order)
-            case say.Transmit() if modem:
-                return modem.transmit(order)
+            case _ if sender and (reply := sender.obey(order)):  # it offers a rho, and transmits
+                return reply
             case say.Remember() if learner:
-                deliver: Deliver = partial(modem.deliver, order.gains) if modem else np.array
+                deliver: Deliver = partial(sender.deliver, order.gains) if sender else np.array
                 return say.Remembered(memory_norm=learner.remember(deliver))
 
-            # Outside the algorithm: alignment, scoring, and a sum with no learning.
+            # Outside the algorithm: alignment, and a sum with no learning.
             case say.Range() if modem:
                 return modem.send_preamble(order)
             case say.Poll() if modem:
                 return modem.status(order)
-            case say.Report() if modem:
-                return modem.report()
-            case say.Load() if modem:
-                modem.load(np.ravel(order.vector), order.round)
+            case say.Load() if modem and order.access in SENDERS:
+                self._load(modem, order.access, np.ravel(order.vector), order.round)
                 return say.Done()
         return None
 
@@ -64,7 +65,7 @@ class Device:
         """Each session of the server starts with a fresh radio."""
         setup, radio = self.setup, self.setup.radio
         self.close()
-        if self._learner and not self._learner.uses_channel:
+        if self._learner and self._learner.access not in SENDERS:
             return
         uri = radio.device_uris[self.number] if radio.is_real else welcome.uri
         transmitter = open_transmitter(
@@ -80,8 +81,13 @@ class Device:
         self._open.callback(self._modem.close)
 
     def close(self) -> None:
-        self._modem = None
+        self._modem = self._sender = None
         self._open.close()
+
+    def _load(self, modem: Modem, access: Access, vector: Reals, round_number: int) -> None:
+        if self._sender is None or self._sends != (access, len(vector)):
+            self._sender, self._sends = SENDERS[access](modem, len(vector)), (access, len(vector))
+        self._sender.load(vector, round_number)
 
 
 def _give_way() -> None:

@@ -9,7 +9,8 @@ from airfl_core.arrays import Reals
 from airfl_link import messages as say
 from devices.memory_store import MemoryStore
 from fl.client import Client
-from fl.fleet import Deliver, ModelState
+from fl.fleet import ModelState
+from fl.link import Access, Deliver
 from fl.task import Task
 
 
@@ -26,8 +27,8 @@ class Learner:
         return self._client.buffers
 
     @property
-    def uses_channel(self) -> bool:
-        return self._plan.uses_channel
+    def access(self) -> Access:
+        return self._plan.scheme.access
 
     def train(self, order: say.Train) -> Reals:
         """The values to send. In the paper, x = (difference + memory) / rate."""

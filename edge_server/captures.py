@@ -7,7 +7,8 @@ from airfl_core.errors import InputError
 from airfl_core.files import load_archive, save_archive, writing
 from airfl_link.setup import Setup
 from airfl_link.sounder import Capture
-from edge_server.uplink import Sum
+from edge_server.frames import Frame
+from edge_server.uplink import FramedSum
 from fl.schemes.decoder import Decoder
 from fl.schemes.interface import Scheme
 from fl.schemes.plan import Plan
@@ -20,7 +21,7 @@ _STATE_VERSION = 1
 
 
 def record_round(
-    folder: Path, setup: Setup, result: Sum, decoder: Decoder, estimate: Reals
+    folder: Path, setup: Setup, result: FramedSum[Frame], decoder: Decoder, estimate: Reals
 ) -> None:
     """Record a sum that `decoder` has turned into `estimate`, before the round is committed.
 

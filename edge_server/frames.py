@@ -15,6 +15,7 @@ from airfl_link.estimators.clock import Correction
 from airfl_link.estimators.csi import Csi
 from airfl_link.estimators.delivery import Delivery, DeliveryEstimator
 from airfl_link.frame_check import FrameCheck, Incoherent
+from airfl_link.overhead import check_amplitude
 from airfl_link.rejection import HostTooSlow
 from airfl_link.scheduler import Booking
 from airfl_link.setup import Setup
@@ -25,7 +26,6 @@ from flowgraphs.layout import Layout
 from flowgraphs.precompensation import Precompensation
 from flowgraphs.radios.interface import Slot
 
-_CHECK_SNR = 10  # in a cell; a group of check pilots then gives g to about 3%
 _LEAST_GAIN, _MOST_GAIN_ERROR = 0.3, 0.01  # of check pilots that still have a phase
 _STALE = 2.0  # times the least age so far, from which CSI is the host's fault
 
@@ -176,14 +176,8 @@ class Frames:
         return list(self._roster.ask(orders, say.Offer, lambda o: o.gain.shape == shape).values())
 
     def _check_amplitude(self, offer: say.Offer, sqrt_rho: float) -> float:
-        """Check pilots go out as strong as the payload, so that an amplifier treats both alike.
-
-        Where that is too weak to measure, they are raised, as far as the limit on pilots.
-        """
-        if not offer.cost:
-            return 0.0
-        clear_w = min(_CHECK_SNR * self._survey.noise * offer.cost, self._survey.pilot_limit_w)
-        return math.sqrt(max(sqrt_rho**2 * offer.payload_w, clear_w) / offer.cost)
+        payload_w, survey = sqrt_rho**2 * offer.payload_w, self._survey
+        return check_amplitude(payload_w, offer.cost, survey.noise, survey.pilot_limit_w)
 
     def _order_burst(
         self,
@@ -223,7 +217,7 @@ class Frames:
         age = burst.start_sample - burst.sounding.capture.start_sample
         self._least_age = min(self._least_age, age)
         try:
-            self.check(devices, delivery, heard)
+            self.check(devices, delivery, heard.samples)
         except Incoherent as rejection:
             age_ms = 1e3 * age / self.setup.waveform.sample_rate_hz
             cause = f"{rejection.cause}, which were {age_ms:.0f} ms apart"

@@ -1,6 +1,7 @@
 """How good a sum was, and why. Nothing here flows back into the model."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,24 +9,26 @@ from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.units import to_db
 from airfl_link import messages as say
 from airfl_link.estimators.csi import mean_delay_samples
-from edge_server.uplink import Sum, Uplink
-from fl.fleet import Observations
+from airfl_link.overhead import sum_costs
+from edge_server.frames import Frame
+from edge_server.uplink import FramedSum, Uplink
+from fl.observations import Observations, level_db, spread
 
 _SAMPLE_ENTRIES = 256
 _SPECTRUM_BLOCKS = 64
 
 
-def observe(uplink: Uplink, result: Sum) -> Observations:
+def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
     seen = Observations(_costs(uplink, result) | _timing(uplink, result))
     frames, first = result.frames, result.frames[0]
     per_device = _per_device(uplink, result)
-    seen.arrays = {name: spread(rows, result.devices, uplink) for name, rows in per_device.items()}
+    count = uplink.setup.learning.devices
+    seen.arrays = {name: spread(rows, result.devices, count) for name, rows in per_device.items()}
     step = max(1, len(result.estimate) // _SAMPLE_ENTRIES)
     seen.arrays["received_sample"] = result.estimate[::step][:_SAMPLE_ENTRIES]
     seen.arrays["spectrum_db"] = _spectrum_db(first.burst.samples, uplink.setup.waveform.fft_size)
     seen.scalars |= {
         "sent_share": float(per_device["sent_share"].mean()),
-        "rejected": sum(frame.attempts - 1 for frame in frames),
         "sqrt_rho": min((frame.sqrt_rho for frame in frames if frame.sqrt_rho), default=math.nan),
         "incoherence": float(np.mean([frame.delivery.incoherence for frame in frames])),
     }
@@ -40,16 +43,7 @@ def observe(uplink: Uplink, result: Sum) -> Observations:
     return seen
 
 
-def spread(rows: Array, devices: list[int], uplink: Uplink) -> Array:
-    """A row for each of the K devices: NaN, or False, for those that took no part."""
-    shape = (uplink.setup.learning.devices, *rows.shape[1:])
-    dtype = {"b": bool, "c": np.complex64}.get(rows.dtype.kind, np.float32)
-    full = np.full(shape, False if dtype is bool else np.nan, dtype)
-    full[devices] = rows
-    return full
-
-
-def _reports(uplink: Uplink, result: Sum) -> list[say.Intended]:
+def _reports(uplink: Uplink[Any], result: FramedSum[Frame]) -> list[say.Intended]:
     layout = result.layout
     shape = (layout.frames, layout.payload_symbols, layout.waveform.subcarriers)
 
@@ -61,7 +55,7 @@ def _reports(uplink: Uplink, result: Sum) -> list[say.Intended]:
 
 
 def _errors(
-    uplink: Uplink, result: Sum, intended: Reals, reports: list[say.Intended]
+    uplink: Uplink[Any], result: FramedSum[Frame], intended: Reals, reports: list[say.Intended]
 ) -> dict[str, float]:
     """The NMSE, beside what the noise, the CSI's variance and the check pilots predict."""
     layout = result.layout
@@ -86,11 +80,11 @@ def _errors(
         "phase_nmse_db": phase,
     }
     signal = _energy(intended)
-    scores = {name: _level_db(error, signal) for name, error in parts.items()}
-    return scores | {"truncation_db": _level_db(offered * (1 - 1e-6) - sent.sum(), offered)}
+    scores = {name: level_db(error, signal) for name, error in parts.items()}
+    return scores | {"truncation_db": level_db(offered * (1 - 1e-6) - sent.sum(), offered)}
 
 
-def _per_device(uplink: Uplink, result: Sum) -> dict[str, Array]:
+def _per_device(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, Array]:
     frames, first, devices = result.frames, result.frames[0], result.devices
     waveform, survey = uplink.setup.waveform, uplink.survey
     reports = np.array([[(s.power_w, s.papr, s.clipped) for s in f.sent] for f in frames])
@@ -112,26 +106,14 @@ def _per_device(uplink: Uplink, result: Sum) -> dict[str, Array]:
     }
 
 
-def _costs(uplink: Uplink, result: Sum) -> dict[str, float]:
-    """Airtime counts every attempt's bursts, and not the waits between them."""
-    layout, waveform = result.layout, uplink.setup.waveform
-    symbol_s = waveform.symbol_samples / waveform.sample_rate_hz
-    sounding, checks = uplink.sounder.estimator.codes.symbols, layout.check_rows.size
-    pilots_w = uplink.survey.pilots_w[result.devices].sum()
-    watt_symbols = sum(
-        frame.attempts * (sounding * pilots_w + checks * frame.check_w.sum())
-        for frame in result.frames
-    )
-    attempts = sum(frame.attempts for frame in result.frames)
-    return {
-        "frames": layout.frames,
-        "airtime_s": attempts * (sounding + layout.burst_symbols) * symbol_s,
-        "pilot_share": (sounding + checks) / (sounding + layout.burst_symbols),
-        "pilot_energy_j": float(watt_symbols * waveform.subcarriers * symbol_s),
-    }
+def _costs(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, float]:
+    frames, pilots_w = result.frames, uplink.survey.pilots_w[result.devices].sum()
+    attempts, checks_w = [f.attempts for f in frames], [f.check_w.sum() for f in frames]
+    sounding_symbols = uplink.sounder.estimator.codes.symbols
+    return sum_costs(result.layout, sounding_symbols, pilots_w, attempts, checks_w)
 
 
-def _timing(uplink: Uplink, result: Sum) -> dict[str, float]:
+def _timing(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, float]:
     """The faults are all since the last sum, whether or not they cost a frame."""
     faults = uplink.sounder.sync.faults
     latency_samples = max(frame.latency_samples for frame in result.frames)
@@ -155,7 +137,3 @@ def _spectrum_db(samples: Complexes, size: int) -> Reals:
 def _energy(vector: Reals) -> float:
     double = vector.astype(float)
     return float(double @ double)
-
-
-def _level_db(power: float, reference: float) -> float:
-    return float(to_db(power / reference)) if power > 0 and reference > 0 else math.nan

@@ -2,20 +2,21 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from fl.fleet import Fleet, Observations
+from fl.fleet import Fleet
 from fl.global_model import GlobalModel
+from fl.observations import Observations
 from fl.task import Task
 
 _log = logging.getLogger("airfl")
 
 
 def train(
-    task: Task, model: GlobalModel, fleet: Fleet, rounds_done: int = 0
+    task: Task, model: GlobalModel, fleet: Fleet, rounds_done: int = 0, warnings: Sequence[str] = ()
 ) -> Iterator[tuple[int, Observations]]:
     """Run the rounds that remain. At each yield, the model and every state belong together."""
-    learning, warnings = task.learning, task.warnings()
+    learning, warnings = task.learning, [*warnings, *task.warnings()]
     for warning in warnings:
         _log.warning("%s", warning)
     for number in range(rounds_done + 1, learning.rounds + 1):
@@ -29,7 +30,6 @@ def train(
 
         if number == 1:
             observed.events += warnings
-        observed.scalars.setdefault("devices", received.devices)
         observed.scalars["round_s"] = time.perf_counter() - started
         if number % learning.eval_every == 0 or number == learning.rounds:
             observed.scalars |= model.evaluate()._asdict()

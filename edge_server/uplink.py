@@ -1,116 +1,96 @@
-"""One over-the-air sum, from the server's side. `frames` has its steps, `pipeline` their order."""
+"""The server's end of OFDM over radios: what every kind of access shares."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from airfl_core.arrays import Array, Mask, Reals
+from airfl_core.arrays import Array, Reals
+from airfl_core.units import to_db
 from airfl_link import messages as say
+from airfl_link.overhead import pilot_costs
 from airfl_link.setup import Setup
 from airfl_link.sounder import Sounder
 from airfl_link.survey import Survey
-from edge_server.frames import Frame, Frames
-from edge_server.pipeline import Pipeline
 from edge_server.roster import Roster
-from fl.thresholds import choose_thresholds
+from fl.link import Access, Link, S, Sum
+from fl.observations import Observations
 from flowgraphs.layout import Layout
+from flowgraphs.radios.interface import Slot
 
-_THRESHOLD_OVER_CSI_ERROR = 10
+F = TypeVar("F")
 
 
-@dataclass(frozen=True)
-class Sum:
-    round: int
-    devices: list[int]
+@dataclass(frozen=True, kw_only=True)
+class FramedSum(Sum, Generic[F]):
+    """A sum whose estimate comes from the received samples of these frames alone."""
+
     layout: Layout
-    frames: list[Frame]
-    estimate: Reals
-    """y / sqrt(rho), from received samples alone."""
-
-    def mask(self) -> Mask:
-        """(devices, entries)."""
-        kept = np.stack([frame.gain != 0 for frame in self.frames], axis=1)
-        return np.array([self.layout.per_entry(rows, self.round) for rows in kept])
+    frames: list[F]
 
 
-class Uplink:
-    """`gains` holds measured samples of each device's |h|^2, to use in place of Rayleigh's."""
+class Uplink(Link[S]):
+    """The devices are in the `roster`, and the `sounder` has the server's radio."""
+
+    access: ClassVar[Access]
 
     def __init__(
-        self,
-        setup: Setup,
-        roster: Roster,
-        sounder: Sounder,
-        entries: int,
-        feedback: bool,
-        gains: list[Reals] | None = None,
-        survey: Survey | None = None,
+        self, setup: Setup, roster: Roster, sounder: Sounder, survey: Survey | None = None
     ) -> None:
-        devices = setup.learning.devices
-        self.setup, self.roster, self.sounder, self._gains = setup, roster, sounder, gains
-        self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
+        self.setup, self.roster, self.sounder, self.events = setup, roster, sounder, roster.events
         self.survey = survey or Survey(sounder, setup.limits_w, setup.power.pilot_w)
-        self._frames = Frames(setup, roster, sounder, self.survey, self.layout, feedback)
-        self.seconds, self.timing = self._frames.seconds, self._frames.timing
-        self._early: Pipeline | None = None
-        self._trains_quickly = True
-
-    @property
-    def thresholds(self) -> Reals:
-        return self._frames.thresholds
 
     def prepare(self, devices: list[int]) -> None:
-        """Survey the devices that are new, and set every threshold from what was measured."""
-        setup, survey, self._early = self.setup, self.survey, None
         if not self.sounder.radio.lossless:
             self.sounder.sync.lose(self.roster.take_restarted())
-        survey.include(devices, self.roster.events)
-        if np.isnan(self.thresholds[devices]).any():
-            floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
-            self._frames.thresholds = choose_thresholds(
-                setup.learning, setup.power, survey.snr, floor, self._gains
-            )
+        self.survey.include(devices, self.events)
 
-    def begin(self, round_number: int, devices: list[int]) -> None:
-        """Call it before the devices train: if they are quick, a sounding's latency hides them."""
-        if self.sounder.radio.lossless or not devices:
-            return  # its time stands still meanwhile
-        self._early = Pipeline(self._frames, round_number, devices)
-        self._early.begin(sound=self._trains_quickly)
-
-    def sum(self, round_number: int, devices: list[int]) -> Sum:
-        """Each of the prepared `devices` holds a vector. A rejected frame is sent again."""
-        pipeline, self._early = self._early, None
-        if pipeline and (pipeline.round, pipeline.devices) == (round_number, devices):
-            self._trains_quickly = pipeline.resume()
-        else:
-            pipeline = Pipeline(self._frames, round_number, devices)
-        frames = pipeline.run()
-        self._frames.check.accept(devices, [frame.delivery for frame in frames])
-        with self.timing("receive_s"):
-            cells, roots = zip(*((f.burst.cells, f.sqrt_rho) for f in frames), strict=True)
-            estimate = self.layout.estimate(cells, roots, round_number)
-        return Sum(round_number, devices, self.layout, frames, estimate)
-
-    def sum_of(self, round_number: int, vectors: Sequence[Reals]) -> Sum:
-        """A sum with no learning: hand every device a vector, and have them all send."""
-        devices = self.roster.register()
+    def sound(self, round_number: int, devices: list[int]) -> tuple[Reals, Observations]:
         self.prepare(devices)
-        orders = {k: say.Load(round=round_number, vector=row) for k, row in enumerate(vectors)}
+        setup, sounder, pilots_w = self.setup, self.sounder, self.survey.pilots_w
+
+        def measure(attempt: int) -> tuple[Reals, int]:
+            slot = Slot((round_number, 0, attempt))  # the block of the round's first frame
+            sounder.align(devices, slot, pilots_w)
+            csi, capture, _ = sounder.sound(devices, slot, pilots_w)
+            sounder.check_alignment(csi)
+            return np.maximum(csi.gain - csi.error, 0), (attempt + 1) * len(capture.cells)
+
+        what = f"Round {round_number}'s sounding for the selection"
+        gains, symbols = sounder.retry(measure, what, devices, self.events)
+        snr = np.full(setup.learning.devices, np.nan)
+        snr[devices] = gains * setup.limits_w[devices] / self.survey.noise
+        return snr, Observations(pilot_costs(setup.waveform, symbols, pilots_w[devices].sum()))
+
+    def sum_of(self, round_number: int, vectors: Sequence[Reals]) -> S:
+        self.prepare(self.roster.register())
+        orders = {
+            device: say.Load(round=round_number, vector=row.astype(np.float32), access=self.access)
+            for device, row in enumerate(vectors)
+        }
         self.roster.ask(orders, say.Done)
         return self.sum(round_number, list(orders))
 
     def snapshot(self) -> dict[str, Array]:
         """Radios must be measured afresh after a restart. Virtual time can simply go on."""
-        state = {"growth": self._frames.check.growth.copy()}
-        if self.sounder.radio.lossless:
-            state |= {"noise": np.array(self.survey.noise), "kappa": self.survey.kappa.copy()}
-            state |= self.sounder.snapshot()
-        return state
+        if not self.sounder.radio.lossless:
+            return {}
+        surveyed = {"noise": np.array(self.survey.noise), "kappa": self.survey.kappa.copy()}
+        return surveyed | self.sounder.snapshot()
 
-    def restore(self, state: Mapping[str, Array]) -> None:
-        self._frames.check.growth = state["growth"].copy()
+    def restore(self, snapshot: Mapping[str, Array]) -> None:
         if self.sounder.radio.lossless:
-            self.survey.noise, self.survey.kappa = float(state["noise"]), state["kappa"].copy()
-            self.sounder.restore(state)
+            self.survey.noise = float(snapshot["noise"])
+            self.survey.kappa = snapshot["kappa"].copy()
+            self.sounder.restore(snapshot)
+
+    def summary(self) -> dict[str, Any]:
+        survey = self.survey
+        if np.isnan(survey.noise):
+            return {}
+        return {
+            "snr_db": to_db(survey.snr),
+            "pilot_w": np.where(np.isnan(survey.kappa), np.nan, survey.pilots_w),
+            "noise_db": float(to_db(survey.noise)),
+        } | self.sounder.summary()

@@ -1,5 +1,5 @@
 """Federated learning without a radio: models, data, schemes, power control, theory.
 
-Start at `client`, which trains, and `schemes`, which decide what is sent. `fleet` is what a round
-asks of any backend, and `fast` is the backend that replaces the radios with an equation.
+Start at `client`, which trains, and `schemes`, which decide what is sent. `fleet` has the steps of
+a round on every backend, `link` what they ask of an uplink, and `uplink` the paper's equation.
 """

@@ -6,9 +6,10 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from airfl_core.arrays import Reals
+from airfl_link.fast import fast_link_of
 from fl.errors import Diverged
-from fl.fast import FastFleet
 from fl.global_model import GlobalModel
+from fl.local_devices import local_fleet
 from fl.settings import PowerSettings
 from fl.task import Task
 
@@ -49,7 +50,7 @@ def final_loss(
     def score(gradient_bound: float, smoothness: float) -> float:
         if smoothness not in losses:
             tuned = power.model_copy(update={"threshold": "optimal", "smoothness": smoothness})
-            fleet = FastFleet(task, tuned, snr, **{"seed": task.seed, **channel})
+            fleet = local_fleet(task, fast_link_of(learning, tuned, task.plan, snr, **channel))
             model = GlobalModel(task)
             for number in range(1, learning.rounds + 1):
                 fleet.train(number, model.state, task.choose(number, model.state, fleet))

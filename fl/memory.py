@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from airfl_core.arrays import Reals
-from fl.fleet import Deliver
+from fl.link import Deliver
 
 Rule = Callable[[Reals, Reals, Deliver], Reals]
 """(difference, memory, deliver) -> the next round's memory."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Mask, Reals
 from airfl_core.seeds import complex_normal, generator
+from fl.link import Sum
 from fl.power import Policy, largest_sqrt_rho, truncated_inversion
 
 Packing = Literal["iq", "real"]
@@ -71,6 +72,16 @@ class Layout:
         return vector
 
 
+class Fit(NamedTuple):
+    """What arrived of a burst, as one gain times what was expected, by least squares."""
+
+    gain: complex
+    level: float
+    """The mean power of what was expected."""
+    misfit: float
+    """The mean power of what that gain leaves over."""
+
+
 class Burst(NamedTuple):
     """How one device's vector crossed the air. The arrays have one value per subcarrier use."""
 
@@ -81,17 +92,22 @@ class Burst(NamedTuple):
     true_gain: Array
     load: float
     """Its mean power at rho = 1, over its limit."""
+    cost: float
+    """The mean of |weight|^2."""
+    fit: Fit
 
 
-class Sum(NamedTuple):
-    estimate: Reals
-    """y / sqrt(rho)."""
+@dataclass(frozen=True, kw_only=True)
+class CoherentSum(Sum):
     intended: Reals
     """sum_k q_k x_k."""
     sqrt_rho: float
     """In units of sigma. Infinite, and the estimate zero, if all were silent."""
     layout: Layout
     bursts: list[Burst]
+
+    def mask(self) -> Mask:
+        return np.array([self.layout.per_entry(burst.kept) for burst in self.bursts])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -107,7 +123,7 @@ class Uplink:
     rician_k: float = 0.0
     """The power of the line of sight over that of the scatter, as a ratio."""
     csi_error: float = 0.0
-    """The variance of the error in a device's estimate of h, where mean |h|^2 = 1."""
+    """e: a device knows h as it was sounded, and the sum meets sqrt(1 - e) h + sqrt(e) w."""
     phase_error_rad: float = 0.0
     burst_loss: float = 0.0
     interleave: bool = True
@@ -120,7 +136,7 @@ class Uplink:
 
     def sum(
         self, round_number: int, devices: Sequence[int], rows: Iterable[Reals], attempt: int = 0
-    ) -> Sum:
+    ) -> CoherentSum:
         """`devices` transmit their `rows` at once. The arithmetic has the precision of the rows."""
         gains = self.burst_gains(round_number, attempt)
         bursts: list[Burst] = []
@@ -131,7 +147,7 @@ class Uplink:
                     intended = np.zeros_like(layout.pack(row))
                     error = np.zeros_like(intended)
                 symbols = layout.pack(row)
-                burst = self._transmit(round_number, device, symbols, complex(gains[device]))
+                burst = self._transmit(round_number, attempt, device, symbols, gains[device].item())
                 masked = symbols * burst.kept
                 intended += masked
                 if burst.true_gain is not burst.kept:
@@ -142,18 +158,21 @@ class Uplink:
             noise = complex_normal(generator(self.seed, "noise", round_number), layout.uses)
             error += self._readable(noise).astype(error.dtype) * np.divide(1, sqrt_rho)
             estimate = layout.unpack(intended + error)
-        return Sum(estimate, layout.unpack(intended), sqrt_rho, layout, bursts)
+        return CoherentSum(
+            round=round_number,
+            devices=list(devices),
+            estimate=estimate,
+            intended=layout.unpack(intended),
+            sqrt_rho=sqrt_rho,
+            layout=layout,
+            bursts=bursts,
+        )
 
     def sound(self, round_number: int, entries: int) -> Reals:
-        """Each device's SNR over a round's subcarrier uses, as its estimate of h gives it."""
-        uses, gains = Layout(entries, self.packing).uses, []
-        for device in range(len(self.snr)):
-            rng = self._fading_rng(round_number, device)
-            strength = self._fading(rng, uses)
-            if self.csi_error:
-                strength = np.abs(self._sounded(rng, strength, round_number, device)[1]) ** 2
-            gains.append(strength.mean(dtype=float))
-        return self.snr * np.maximum(np.array(gains) - self.csi_error, 0)
+        """Each device's SNR over a round's subcarrier uses."""
+        uses = Layout(entries, self.packing).uses
+        rngs = (self._fading_rng(round_number, device) for device in range(len(self.snr)))
+        return self.snr * [self._fading(rng, uses).mean(dtype=float) for rng in rngs]
 
     def _layout(self, round_number: int, entries: int) -> Layout:
         if self.interleave and self.fading == "static":  # other fading is new for every entry
@@ -161,39 +180,38 @@ class Uplink:
             return Layout(entries, self.packing, order)
         return Layout(entries, self.packing)
 
-    def _transmit(self, round_number: int, device: int, symbols: Array, gain: complex) -> Burst:
-        threshold = float(self.thresholds[device])
+    def _transmit(
+        self, round_number: int, attempt: int, device: int, symbols: Array, gain: complex
+    ) -> Burst:
+        threshold, is_inversion = float(self.thresholds[device]), self.policy is truncated_inversion
         rng = self._fading_rng(round_number, device)
         strength = self._fading(rng, len(symbols))
-        if self.policy is truncated_inversion and self.csi_error == 0:
+        if is_inversion and self.csi_error == 0:
             # The weight undoes h exactly, so h's phase need not be drawn.
             kept = strength >= threshold
             expected = true = kept
-            cost = kept / strength
+            cost, fit = kept / strength, Fit(gain, np.count_nonzero(kept) / len(kept), 0.0)
         else:
-            channel, estimate = self._sounded(rng, strength, round_number, device)
-            weights = self.policy(estimate, threshold)
-            kept = weights != 0
-            is_inversion = self.policy is truncated_inversion
-            expected = kept if is_inversion else self._readable(weights * estimate)
-            true = weights * channel
-            cost = weights.real**2 + weights.imag**2
+            phase_rad = rng.random(len(strength), np.float32) * np.float32(2 * np.pi)
+            sounded = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
+            weights = self.policy(sounded, threshold)
+            kept, meant = weights != 0, weights * sounded
+            expected = kept if is_inversion else self._readable(meant)
+            true = weights * self._aged(sounded, device, round_number, attempt)
+            cost, fit = weights.real**2 + weights.imag**2, _fit(meant, true * gain)
         if gain != 1 or true is not kept:
             true = self._readable(true * np.full(1, gain, np.complex64))
-        return Burst(kept, expected, true, _mean_power(symbols, cost) / self.snr[device])
+        load = _mean_power(symbols, cost) / self.snr[device]
+        return Burst(kept, expected, true, load, float(cost.mean()), fit)
 
     def _fading_rng(self, round_number: int, device: int) -> np.random.Generator:
         block = 0 if self.fading == "static" else round_number
         return generator(self.seed, "fading", device, block)
 
-    def _sounded(
-        self, rng: np.random.Generator, strength: Reals, round_number: int, device: int
-    ) -> tuple[Complexes, Complexes]:
-        """h, for this |h|^2, and the device's estimate of it."""
-        phase_rad = rng.random(len(strength), np.float32) * np.float32(2 * np.pi)
-        channel = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
-        error = complex_normal(generator(self.seed, "csi", device, round_number), len(strength))
-        return channel, channel + math.sqrt(self.csi_error) * error
+    def _aged(self, sounded: Complexes, *position: int) -> Complexes:
+        """h at the time of the sum."""
+        change = complex_normal(generator(self.seed, "ageing", *position), len(sounded))
+        return math.sqrt(1 - self.csi_error) * sounded + math.sqrt(self.csi_error) * change
 
     def _fading(self, rng: np.random.Generator, uses: int) -> Reals:
         """|h|^2, with mean 1 and never 0. The phase is uniform."""
@@ -210,6 +228,13 @@ class Uplink:
     def _readable(self, values: Complexes) -> Array:
         """With real packing, the server reads only I."""
         return values if self.packing == "iq" else np.ascontiguousarray(values.real)
+
+
+def _fit(expected: Complexes, true: Complexes) -> Fit:
+    power = float(np.vdot(expected, expected).real)
+    gain = complex(np.vdot(expected, true)) / power if power else 1
+    rest = true - gain * expected
+    return Fit(gain, power / len(true), float(np.vdot(rest, rest).real) / len(true))
 
 
 def _exponential(rng: np.random.Generator, count: int) -> Reals:

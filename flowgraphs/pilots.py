@@ -36,9 +36,13 @@ class CoverCodes:
     """
 
     def __init__(self, waveform: Waveform, devices: int) -> None:
-        self.symbols = min(max(32, 4 * devices), max(256, devices + 8))
+        self.symbols = self.length(devices)
         self.codes = np.arange(devices) * self.symbols // devices
         self._scrambling = _qpsk((self.symbols, waveform.subcarriers), "sounding")
+
+    @staticmethod
+    def length(devices: int) -> int:
+        return min(max(32, 4 * devices), max(256, devices + 8))
 
     def cells(self, device: int) -> Complexes:
         cycles = self.codes[device] * np.arange(self.symbols) / self.symbols

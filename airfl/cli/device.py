@@ -24,7 +24,7 @@ def device(
     from airfl_core.errors import InputError
 
     loaded = load_experiment(experiment, parse_overrides(changes))
-    if loaded.radio.backend == "fast":
+    if not loaded.radio.has_samples:
         raise InputError("The fast backend keeps its devices in one process. Use `airfl run`.")
     if not 0 <= device_id < loaded.learning.devices:
         raise InputError(

@@ -26,7 +26,7 @@ def train_into(
     from airfl_core.errors import InputError
 
     experiment = load_experiment(source, parse_overrides(changes))
-    if not local and experiment.radio.backend == "fast":
+    if not local and not experiment.radio.has_samples:
         raise InputError("The fast backend has no devices to serve. Use `airfl run`.")
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run to go on with.")

@@ -17,7 +17,7 @@ from airfl.experiment.description import describe_backend
 from airfl.run_folder.layout import Run
 from airfl_core.arrays import Array
 from airfl_core.units import to_db
-from fl.fleet import Observations
+from fl.observations import Observations
 from fl.schemes.registry import load_scheme
 
 _MOST_PLAIN_LINES = 1000
@@ -107,7 +107,7 @@ class _Bar(_Lines):
         self._console, self._stack = console, stack
         self._latest: dict[str, float] = {}
         self._arrays: Mapping[str, Array] = {}
-        is_fast = experiment.radio.backend == "fast"  # where nothing measures the SNR
+        is_fast = not experiment.radio.has_samples  # where nothing measures the SNR
         self._known = {"snr_db": to_db(experiment.snr())} if is_fast else {}
         self._bar = bars.Progress(
             bars.BarColumn(bar_width=18),

@@ -5,7 +5,7 @@ from airfl.experiment.tables import Experiment
 
 def describe_backend(experiment: Experiment) -> str:
     radio = experiment.radio
-    if radio.backend == "fast":
+    if not radio.has_samples:
         return "the paper's equation (emulated)"
     names = {"loopback": "GNU Radio loopback", "pluto": "Plutos", "usrp": "USRPs"}
     return (

@@ -47,11 +47,15 @@ class Experiment(Settings):
         """A copy with some keys changed, as in ``{"learning.rounds": 5}``. None unsets a key."""
         return build_experiment(self.model_dump(exclude_unset=True), overrides, Path())
 
-    def setup(self) -> Setup:
-        """All but the ``[channel]`` table, which the server and the devices must not know."""
+    def setup(self, remembers: bool = True) -> Setup:
+        """All but the ``[channel]`` table, which the server and the devices must not know.
+
+        Where nobody `remembers`, as in a single sum, there is no delivery feedback.
+        """
+        no_feedback = {"delivery_feedback": False}
         return Setup(
             self.seed,
-            self.learning,
+            self.learning if remembers else self.learning.model_copy(update=no_feedback),
             self.power,
             self.waveform,
             self.radio,
@@ -110,10 +114,10 @@ class Experiment(Settings):
             vars(self).update(radio=_with_default(self.radio, "tracking_interval_s", interval_s))
         self._check_lists()
         self._check_faults()
-        if self.radio.backend == "fast":
-            self._check_fast()
-        else:
+        if self.radio.has_samples:
             self._check_radio_backend()
+        else:
+            self._check_fast()
         return self
 
     def _check_lists(self) -> None:

@@ -1,29 +1,64 @@
-"""What each kind of backend needs before it starts."""
+"""The two kinds of backend: the equation in this process, or processes behind radios."""
 
 import io
 import sys
-from contextlib import redirect_stderr
-from typing import Any
+from contextlib import AbstractContextManager, redirect_stderr
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from airfl.experiment import Experiment
 from airfl_core.errors import InputError
+from airfl_link.fast import fast_link
+from fl.fleet import Fleet
+from fl.link import LocalLink
+from fl.schemes.plan import Plan
+
+if TYPE_CHECKING:
+    from airfl.launching.launcher import Launcher
+    from fl.task import Task
 
 
-def fast_channel(experiment: Experiment) -> dict[str, Any]:
-    """The keywords of `fl.uplink.Uplink`."""
-    channel, waveform = experiment.channel, experiment.waveform
-    return {
-        "seed": experiment.seed,
-        "packing": waveform.packing,
-        "interleave": waveform.interleave,
-        "fading": channel.fading,
-        "rician_k": channel.rician_k,
-        "csi_error": channel.csi_error,
-        "phase_error_rad": channel.phase_error_rad,
-        "burst_loss": channel.burst_loss,
-    }
+def open_backend(
+    experiment: Experiment, local: bool = True, learning: bool = True
+) -> "InProcess | Launcher":
+    """Enter it early, and then ask once for a `fleet` or, with `learning` off, for a `link`."""
+    if not experiment.radio.has_samples:
+        return InProcess(experiment, learning)
+    experiment.check_radios()
+    require_gnuradio()
+    from airfl.launching.launcher import Launcher
+
+    return Launcher(experiment, local, learning)
+
+
+class InProcess(AbstractContextManager["InProcess"]):
+    """The fast backend, which has nothing to launch."""
+
+    def __init__(self, experiment: Experiment, learning: bool) -> None:
+        self._experiment, self._setup = experiment, experiment.setup(learning)
+
+    def __exit__(self, *error: object) -> None:
+        pass
+
+    def fleet(self, task: "Task", folder: Path) -> Fleet:
+        from fl.local_devices import local_fleet
+
+        return local_fleet(task, self.link(task.plan))
+
+    def link(self, plan: Plan) -> LocalLink[Any]:
+        channel = self._experiment.channel
+        return fast_link(
+            self._setup,
+            plan,
+            self._experiment.snr(),
+            fading=channel.fading,
+            rician_k=channel.rician_k,
+            csi_error=channel.csi_error,
+            phase_error_rad=channel.phase_error_rad,
+            burst_loss=channel.burst_loss,
+        )
 
 
 def require_gnuradio() -> None:

@@ -3,31 +3,36 @@
 import gc
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from airfl.experiment import Experiment
 from airfl.launching import roles
 from airfl.launching.children import Children
-from airfl_core.arrays import Mask, Reals
+from airfl_core.arrays import Reals
 from airfl_core.errors import AirflError
 from airfl_core.signals import undisturbed
 from airfl_core.transport import Listener
 from airfl_link import messages as say
+from airfl_link.setup import Setup
 from airfl_link.sounder import Sounder
 from calibration.file import load_matching
 from edge_server.captures import record_round
-from edge_server.radio_fleet import RadioFleet
+from edge_server.coherent import CoherentUplink
+from edge_server.remote_devices import RemoteDevices
 from edge_server.roster import Roster
 from edge_server.transmitters import RemoteTransmitters
 from edge_server.uplink import Uplink
+from fl.fleet import Fleet
+from fl.link import Access, ExactLink, Link
+from fl.schemes.decoder import Decoder
+from fl.schemes.plan import Plan
 from fl.schemes.registry import load_scheme
 from flowgraphs.radios.backends import Addresses, open_receiver
 
@@ -35,10 +40,11 @@ if TYPE_CHECKING:
     from fl.task import Task
 
 _log = logging.getLogger("airfl")
+_UPLINKS: dict[Access, Callable[..., Uplink[Any]]] = {"coherent": CoherentUplink}
 
 
 class Launcher:
-    """Enter it early, and then ask once for a `fleet` or, with `learning` off, for an `uplink`.
+    """Enter it early, and then ask once for a `fleet` or, with `learning` off, for a `link`.
 
     `local` starts the devices on this host. On leaving, radios are silent and children are gone.
     """
@@ -70,21 +76,32 @@ class Launcher:
                 reason = str(error) if isinstance(error, AirflError) else "It was interrupted."
                 self._roster.dismiss(reason if error else "")
 
-    def fleet(self, task: "Task", folder: Path) -> RadioFleet:
+    def fleet(self, task: "Task", folder: Path) -> Fleet:
         """Nothing is written to the run's `folder` before the first round."""
         setup, plan, entries = self._experiment.setup(), task.plan, task.message_entries
         roster = self._gather(entries, task.fingerprint, folder / "checkpoint" / "devices")
+        learning, decoder = setup.learning, Decoder(plan)
         if not self._on_air:
-            return RadioFleet(setup, plan, roster, None)
-        uplink = self._uplink(roster, plan.carried, bool(setup.learning.delivery_feedback))
-        return RadioFleet(setup, plan, roster, uplink, partial(record_round, folder, setup))
+            exact = ExactLink(learning.devices)
+            devices = RemoteDevices(roster, learning.devices, exact, plan.carried)
+            return Fleet(learning, decoder, devices, exact)
+        uplink = self._uplink(setup, roster, plan.scheme.access, plan.carried)
+        devices = RemoteDevices(roster, learning.devices)
+        return Fleet(learning, decoder, devices, uplink, partial(record_round, folder, setup))
 
-    def uplink(self, entries: int, task: str = "") -> Uplink:
-        """For sums of vectors of this length. Nothing is remembered, so there is no feedback.
+    def link(self, plan: Plan) -> Link[Any]:
+        """For single sums by this scheme."""
+        if not plan.uses_channel:
+            return ExactLink(self._experiment.learning.devices)
+        return self.uplink(plan.carried, access=plan.scheme.access)
+
+    def uplink(self, entries: int, task: str = "", access: Access = "coherent") -> Uplink[Any]:
+        """For single sums of vectors of this length.
 
         Devices that `airfl device` started present the fingerprint of their `task`.
         """
-        return self._uplink(self._gather(entries, task, None), entries, feedback=False)
+        setup = self._experiment.setup(remembers=False)
+        return self._uplink(setup, self._gather(entries, task, None), access, entries)
 
     def _gather(self, entries: int, task: str, state: Path | None) -> Roster:
         experiment, children = self._experiment, self._children
@@ -107,8 +124,8 @@ class Launcher:
         self._roster = Roster(setup, listener, fingerprints, self._addresses, children.watch)
         return self._roster
 
-    def _uplink(self, roster: Roster, entries: int, feedback: bool) -> Uplink:
-        setup, (uri, _, air_port) = self._experiment.setup(), self._addresses
+    def _uplink(self, setup: Setup, roster: Roster, access: Access, entries: int) -> Uplink[Any]:
+        uri, _, air_port = self._addresses
         radio = open_receiver(
             setup.radio, setup.waveform, setup.network, uri, air_port, self._children.watch
         )
@@ -118,22 +135,7 @@ class Launcher:
         self._stack.callback(sounder.close)
         gc.freeze()  # a full collection, with PyTorch loaded, would make a burst 150 ms late
         self._stack.callback(gc.unfreeze)
-        return Uplink(setup, roster, sounder, entries, feedback, self._gains)
-
-
-def carry_over_radios(
-    experiment: Experiment, round_number: int, vectors: Iterable[Reals]
-) -> tuple[Reals, Mask]:
-    """A `fl.aggregate.Carry`: launch the devices, and have each send its vector once."""
-    rows = [vector.astype(np.float32) for vector in vectors]
-    with Launcher(experiment, learning=False) as launcher:
-        uplink = launcher.uplink(len(rows[0]))
-        try:
-            result = uplink.sum_of(round_number, rows)
-        finally:
-            for event in uplink.roster.events:
-                _log.warning("%s", event)
-    return result.estimate, result.mask()
+        return _UPLINKS[access](setup, roster, sounder, entries, self._gains)
 
 
 def run_device(experiment: Experiment, device: int, state: Path) -> None:

@@ -1,23 +1,22 @@
 """One over-the-air sum, with no learning."""
 
 import logging
-from collections.abc import Iterable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from airfl.experiment import Experiment
 from airfl.experiment.file import ExperimentSource, load_experiment
-from airfl.launching.backends import fast_channel, require_gnuradio
+from airfl.experiment.idle_keys import idle_key_warnings
+from airfl.launching.backends import open_backend
 from airfl.operations.array_input import checked_rows
 from airfl_core.arrays import Mask, Reals
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_ROUNDS
 from airfl_core.units import to_db
-from fl.aggregate import carry_by_equation, sum_rows
+from fl.aggregate import sum_rows
 from fl.schemes.plan import Plan
 
 _log = logging.getLogger("airfl")
@@ -53,23 +52,15 @@ def aggregate(
     every_row = {"learning.participation": 1.0}
     experiment = load_experiment(experiment, {**(overrides or {}), **devices, **every_row})
     plan = Plan.of(experiment.learning, experiment.seed, rows.shape[1])
-    for warning in plan.warnings():
+    for warning in (*idle_key_warnings(experiment), *plan.warnings()):
         _log.warning("%s", warning)
-    return Aggregate(*sum_rows(plan, rows, int(round), partial(_carry, experiment)))
-
-
-def _carry(
-    experiment: Experiment, round_number: int, vectors: Iterable[Reals]
-) -> tuple[Reals, Iterable[Mask]]:
-    if experiment.radio.backend == "fast":
-        tables, channel = (experiment.learning, experiment.power), fast_channel(experiment)
-        return carry_by_equation(*tables, experiment.snr(), round_number, vectors, **channel)
-
-    experiment.check_radios()
-    require_gnuradio()
-    from airfl.launching.launcher import carry_over_radios
-
-    return carry_over_radios(experiment, round_number, vectors)
+    with open_backend(experiment, learning=False) as backend:
+        link = backend.link(plan)
+        try:
+            return Aggregate(*sum_rows(plan, rows, int(round), link))
+        finally:
+            for event in link.events:
+                _log.warning("%s", event)
 
 
 def nmse_db(rows: Reals, estimate: Reals, mask: Mask) -> float:

@@ -23,8 +23,7 @@ from calibration.procedures.linearity import measure_linearity
 from calibration.procedures.noise import measure_noise
 from calibration.procedures.probe import Probe
 from calibration.procedures.stability import measure_stability
-from edge_server import scoring
-from edge_server.uplink import Uplink
+from edge_server.coherent import CoherentUplink
 from fl.power import load_policy
 
 _TEST_FRAMES, _MOST_TEST_SUMS = 56, 8
@@ -34,7 +33,7 @@ _log = logging.getLogger("airfl")
 class Bench:
     """Each procedure may be called alone, and again. Lists have one item for each device."""
 
-    def __init__(self, uplink: Uplink) -> None:
+    def __init__(self, uplink: CoherentUplink) -> None:
         self._uplink, self._setup = uplink, uplink.setup
         limits_w, pilot_w = self._setup.limits_w, self._setup.power.pilot_w
         self._probe = Probe(uplink.sounder, uplink.survey, limits_w, pilot_w, uplink.roster.events)
@@ -111,16 +110,16 @@ class Bench:
             for k in self._probe.devices
         ]
 
-    def _uplink_for(self, gains: list[Reals]) -> Uplink:
+    def _uplink_for(self, gains: list[Reals]) -> CoherentUplink:
         """With the thresholds that a run would take from these gains."""
         old = self._uplink
-        uplink = Uplink(
-            self._setup, old.roster, old.sounder, old.layout.entries, False, gains, old.survey
+        uplink = CoherentUplink(
+            self._setup, old.roster, old.sounder, old.layout.entries, gains, old.survey
         )
         uplink.prepare(self._probe.devices)
         return uplink
 
-    def _try(self, uplink: Uplink) -> Trial:
+    def _try(self, uplink: CoherentUplink) -> Trial:
         layout, sums_db, failure = uplink.layout, [], None
         shape = (len(self._probe.devices), layout.entries)
         try:
@@ -128,7 +127,7 @@ class Bench:
                 self._round += 1
                 rng = generator(self._setup.seed, "test sum", self._round)
                 result = uplink.sum_of(self._round, list(rng.standard_normal(shape, np.float32)))
-                scores = scoring.observe(uplink, result).scalars
+                scores = uplink.observe(result).scalars
                 sums_db.append(scores["nmse_db"])
                 self._faults.update({k: int(scores[k]) for k in ("underflows", "late_bursts")})
         except Rejected as rejection:
@@ -173,5 +172,6 @@ def launch_bench(experiment: Experiment, entries: int, task: str | None) -> Iter
     """With no `task`, the devices are started on this host. Otherwise they are awaited."""
     with Launcher(experiment, local=task is None, learning=False) as launcher:
         uplink = launcher.uplink(entries, task or "")
+        assert isinstance(uplink, CoherentUplink)
         uplink.roster.register()
         yield Bench(uplink)

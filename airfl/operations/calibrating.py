@@ -38,7 +38,7 @@ def open_bench(
     ours = {"radio.calibration": None, "record.score": True}
     experiment = load_experiment(experiment, {**(overrides or {}), **ours})
     learning = experiment.learning
-    if experiment.radio.backend == "fast":
+    if not experiment.radio.has_samples:
         raise InputError(
             'The fast backend has no radios to calibrate. Set radio.backend = "loopback".'
         )

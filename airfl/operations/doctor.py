@@ -97,7 +97,7 @@ def _needs(experiment: "Experiment") -> set[str]:
     from fl.schemes.registry import stated_scheme  # it needs NumPy, which may be what is missing
 
     needed = {"PyTorch", *_DRIVERS.get(experiment.radio.backend, ())}
-    if experiment.radio.backend != "fast":
+    if experiment.radio.has_samples:
         needed |= {"GNU Radio", "Flowgraph"}
     scheme = stated_scheme(experiment.learning.scheme)
     if experiment.power.threshold == "optimal" and scheme.uses_channel():

@@ -15,14 +15,16 @@ from threadpoolctl import threadpool_limits
 from airfl.console.progress import Progress, show_progress
 from airfl.experiment import Experiment
 from airfl.experiment.file import ExperimentSource, load_experiment
-from airfl.launching.backends import fast_channel, require_gnuradio
+from airfl.experiment.idle_keys import idle_key_warnings
+from airfl.launching.backends import open_backend
 from airfl.run_folder.checkpoint import Checkpoint
 from airfl.run_folder.layout import FAILURE, Run
 from airfl.run_folder.results import write_curves, write_results
 from airfl.run_folder.writer import RunWriter
 from airfl_core.errors import InputError, RunError
 from airfl_core.files import write_text
-from fl.fleet import Fleet, Observations
+from fl.fleet import Fleet
+from fl.observations import Observations
 
 if TYPE_CHECKING:
     from fl.global_model import GlobalModel
@@ -63,15 +65,7 @@ def conduct(
 def _launch_and_train(
     experiment: Experiment, writer: RunWriter, progress: Progress, local: bool
 ) -> None:
-    with ExitStack() as stack:
-        launcher = None
-        if experiment.radio.backend != "fast":
-            experiment.check_radios()
-            require_gnuradio()
-            from airfl.launching.launcher import Launcher
-
-            launcher = stack.enter_context(Launcher(experiment, local=local))
-
+    with open_backend(experiment, local) as backend, ExitStack() as stack:
         from fl.global_model import GlobalModel
         from fl.task import Task
 
@@ -80,10 +74,10 @@ def _launch_and_train(
         model = GlobalModel(task)
         if writer.checkpoint is not None:
             _restore_model(task, model, writer.checkpoint)
-        fleet = launcher.fleet(task, writer.folder) if launcher else _fast_fleet(experiment, task)
+        fleet = backend.fleet(task, writer.folder)
         writer.claim()
         try:
-            _train(task, model, fleet, writer, progress)
+            _train(task, model, fleet, writer, progress, idle_key_warnings(experiment))
         except RunError as error:
             with suppress(RunError):  # the rounds so far often show what went wrong
                 write_text(writer.folder / FAILURE, f"{error}\n")
@@ -99,7 +93,12 @@ def _launch_and_train(
 
 
 def _train(
-    task: "Task", model: "GlobalModel", fleet: Fleet, writer: RunWriter, progress: Progress
+    task: "Task",
+    model: "GlobalModel",
+    fleet: Fleet,
+    writer: RunWriter,
+    progress: Progress,
+    warnings: list[str],
 ) -> None:
     from edge_server.training import train
 
@@ -113,7 +112,7 @@ def _train(
         initial = Observations(scalars=model.evaluate()._asdict())
         writer.record(0, initial, model.state, fleet)
         progress.update(0, initial)
-    for number, observed in train(task, model, fleet, rounds_done or 0):
+    for number, observed in train(task, model, fleet, rounds_done or 0, warnings):
         writer.record(number, observed, model.state, fleet)
         progress.update(number, observed)
 
@@ -126,17 +125,6 @@ def _restore_model(task: "Task", model: "GlobalModel", checkpoint: Checkpoint) -
             "the code in learning.code_dir, or start a new run in another folder."
         )
     model.state = checkpoint.model
-
-
-def _fast_fleet(experiment: Experiment, task: "Task") -> Fleet:
-    from fl.fast import FastFleet
-
-    radio = experiment.radio
-    rejection: dict[str, Any] = {"max_rejections": radio.max_rejections}
-    if radio.reject is False or radio.max_incoherence is not None:
-        rejection["max_incoherence"] = None if radio.reject is False else radio.max_incoherence
-    channel = fast_channel(experiment)
-    return FastFleet(task, experiment.power, experiment.snr(), **rejection, **channel)
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def plan_thresholds(experiment: Experiment) -> dict[str, Any]:
             "and set radio.calibration."
         )
 
-    thresholds = choose_thresholds(learning, power, snr, channel.csi_error, gains)
+    thresholds = choose_thresholds(learning, power, snr, gains=gains)
     if gains is None:
         keep_rates = np.exp(-thresholds).tolist()
     else:

@@ -136,8 +136,8 @@ class Evidence:
 
     @property
     def is_fast(self) -> bool:
-        """The fast backend has no pilots, so it cannot split its error."""
-        return self.experiment.radio.backend == "fast"
+        """The fast backend measures no CSI, so it does not split its error."""
+        return not self.experiment.radio.has_samples
 
     @cached_property
     def error_db(self) -> dict[str, float]:

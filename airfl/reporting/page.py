@@ -127,7 +127,7 @@ def _results(subjects: Sequence[Subject]) -> Element:
 def _findings(subject: Subject) -> Content:
     if not subject.findings:
         checked = "No measurement of this run points to a fault."
-        if not (subject.run.experiment.record.score or subject.run.is_fast):
+        if not subject.run.experiment.record.score:
             checked += " Without `record.score`, the error of the sum could not be checked."
         return tag(
             "div.finding.good", tag("h4", "Nothing to mend"), " ", tag("p", with_keys(checked))
@@ -196,7 +196,7 @@ def _own_sections(subject: Subject) -> list[Element]:
 def _why_less(run: Evidence) -> Content:
     if run.is_fast:
         why = (
-            "The fast backend has no pilots and no samples. With `radio.backend` = loopback, the "
+            "The fast backend has no samples. With `radio.backend` = loopback, the "
             "error is split into its parts, and the channel and the spectrum are shown."
         )
     elif not run.experiment.record.score:

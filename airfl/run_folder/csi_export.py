@@ -67,6 +67,6 @@ def _collect(run: Run) -> dict[str, Any]:
 def _why_none(run: Run) -> str:
     if not stated_scheme(scheme := run.experiment.learning.scheme).uses_channel():
         return f"{scheme} uses no channel. Run it with another learning.scheme."
-    if run.experiment.radio.backend == "fast":
+    if not run.experiment.radio.has_samples:
         return 'the fast backend sounds no channel. Run it with radio.backend = "loopback".'
     return "no round has been recorded yet. Wait for one, or go on with --resume."

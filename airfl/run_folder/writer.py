@@ -28,7 +28,8 @@ from airfl.run_folder.layout import (
 from airfl.run_folder.resume import check_same_experiment
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, writing
-from fl.fleet import Fleet, ModelState, Observations
+from fl.fleet import Fleet, ModelState
+from fl.observations import Observations
 
 _LOCK = ".lock"
 _log = logging.getLogger("airfl")

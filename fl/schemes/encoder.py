@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from airfl_core.arrays import Array, Reals
-from fl.fleet import Deliver
+from fl.link import Deliver
 from fl.schemes.interface import DeviceRound
 from fl.schemes.plan import Plan
 from fl.schemes.state import real_array

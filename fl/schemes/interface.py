@@ -2,21 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from airfl_core.arrays import Reals
 from airfl_core.seeds import generator
-from fl.fleet import Deliver
-
-Access = Literal["coherent", "none"]
-"""What a scheme asks of the link.
-
-``coherent``: the devices invert their channels and send at once, and the server gets the noisy sum
-of what was not masked. ``none``: there is no channel, and the server gets the exact sum.
-"""
+from fl.link import Access, Deliver
 
 
 @dataclass(kw_only=True)

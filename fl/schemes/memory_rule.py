@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from airfl_core.seeds import generator
-from fl.fleet import Deliver
+from fl.link import Deliver
 from fl.memory import Rule
 from fl.schemes.interface import DeviceRound
 from fl.schemes.paper import AirFLMem

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from airfl_core.arrays import Reals
-from fl.fleet import Deliver
+from fl.link import Deliver
 from fl.schemes.interface import DeviceRound, Scheme
 
 

@@ -71,6 +71,11 @@ class RadioSettings(Settings):
         return self
 
     @property
+    def has_samples(self) -> bool:
+        """False where an equation stands in for the waveform and the radios."""
+        return self.backend != "fast"
+
+    @property
     def has_converters(self) -> bool:
         return self.backend in DEFAULT_GAINS_DB
 

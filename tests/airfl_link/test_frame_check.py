@@ -8,7 +8,6 @@ from airfl_link import rejection
 from airfl_link.estimators.delivery import Delivery
 from airfl_link.frame_check import FrameCheck
 from airfl_link.rejection import Attempts, HostTooSlow, Rejected
-from airfl_link.sounder import Capture
 from flowgraphs.radios.settings import RadioSettings
 
 PLUTO, DEVICES = RadioSettings(backend="pluto"), [0, 1, 2, 3]
@@ -16,7 +15,7 @@ PLUTO, DEVICES = RadioSettings(backend="pluto"), [0, 1, 2, 3]
 
 def frame(gains, residual=0.0, level=0.1):
     delivery = Delivery(np.outer(gains, [1, 1]), np.zeros(len(gains)), residual)
-    return delivery, Capture(0, np.full(80, level, np.complex64), np.zeros((1, 48)))
+    return delivery, np.full(80, level, np.complex64)
 
 
 @pytest.mark.parametrize(
@@ -36,17 +35,17 @@ def test_a_bad_frame_is_rejected_with_its_cause(received, words, devices):
 
 
 def test_feedback_accepts_what_memory_can_mend_and_remarks_on_it():
-    checker, (delivery, capture) = FrameCheck(PLUTO, True, 4), frame([1, 1, 1j, 1])
-    checker(DEVICES, delivery, capture)
+    checker, (delivery, samples) = FrameCheck(PLUTO, True, 4), frame([1, 1, 1j, 1])
+    checker(DEVICES, delivery, samples)
     (remark,) = checker.remarks(DEVICES, delivery)
     assert remark.startswith("Device 2 arrived with gain 1.00, turned by 90 degrees")
 
 
 def test_one_device_that_is_always_out_of_phase_cannot_blow_up_its_memory():
-    checker, (delivery, capture) = FrameCheck(PLUTO, True, 20), frame([-1] + [1] * 19)
+    checker, (delivery, samples) = FrameCheck(PLUTO, True, 20), frame([-1] + [1] * 19)
     with pytest.raises(Rejected, match="Device 0 kept arriving out of phase"):
         for _ in range(5):
-            checker(list(range(20)), delivery, capture)
+            checker(list(range(20)), delivery, samples)
             checker.accept(list(range(20)), [delivery])
     assert checker.growth.max() <= 100
 

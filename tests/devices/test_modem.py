@@ -12,6 +12,7 @@ from airfl.experiment import Experiment
 from airfl_core.seeds import complex_normal, generator
 from airfl_link import messages as say
 from devices.modem import Modem
+from devices.senders.coherent import CoherentSender
 from fl.memory import long_memory
 from flowgraphs.radios.interface import Slot, TransmitRadio
 from flowgraphs.receiver import Receiver
@@ -41,17 +42,18 @@ class Bench:
 
     def send(self, vector, round_number=1, threshold=0.3, gain=1.0):
         """What arrives of `vector`, through a Rayleigh channel that the modem knows."""
-        self.modem.load(vector.astype(np.float32), round_number)
+        self.sender = CoherentSender(self.modem, len(vector))
+        self.sender.load(vector.astype(np.float32), round_number)
         bursts, sqrt_rhos, self.sent = [], [], []
-        for frame in range(self.modem.layout.frames):
+        for frame in range(self.sender.layout.frames):
             channel = complex_normal(generator(0, "h", round_number, frame), 48) * KAPPA**0.5
             invert = say.Invert(frame=frame, response=channel, kappa=KAPPA, threshold=threshold)
-            sqrt_rhos.append(self.modem.offer(invert).sqrt_rho or 0.0)
+            sqrt_rhos.append(self.sender.offer(invert).sqrt_rho or 0.0)
             order = {"slot": Slot(), "start_sample": 0, "check_amplitude": 0.0}
-            self.sent.append(self.modem.transmit(say.Transmit(sqrt_rho=sqrt_rhos[-1], **order)))
+            self.sent.append(self.sender.transmit(say.Transmit(sqrt_rho=sqrt_rhos[-1], **order)))
             cells = self.receiver.demodulate(self.radio.samples) / self.setup.drive
             bursts.append(cells * channel * gain)
-        return self.modem.layout.estimate(bursts, sqrt_rhos, round_number)
+        return self.sender.layout.estimate(bursts, sqrt_rhos, round_number)
 
     def close(self):
         self.modem.close()
@@ -74,7 +76,7 @@ def test_measured_power_meets_the_devices_own_limit(kind, packing):
     with closing(Bench(overrides)) as bench:
         vector = ROWS[kind](np.random.default_rng(0))
         arrived = bench.send(vector)
-        bodies = bench.radio.samples.reshape(-1, 80)[bench.modem.layout.payload_rows, 16:]
+        bodies = bench.radio.samples.reshape(-1, 80)[bench.sender.layout.payload_rows, 16:]
     power_w = np.mean(np.abs(bodies) ** 2) * 64 / 48
     assert power_w == pytest.approx(3e-6, rel=1e-4)
     assert bench.sent[0].power_w == pytest.approx(power_w, rel=1e-4)
@@ -121,7 +123,7 @@ def test_what_was_sent_plus_what_is_remembered_is_the_sum_of_the_differences(
         for number, (difference, rate) in enumerate(zip(differences, rates, strict=True), 1):
             x = (difference + memory) / rate
             arrived += rate * bench.send(x, number, threshold, 1.0 if gain is None else gain)
-            layout = bench.modem.layout
+            layout = bench.sender.layout
             measured = None if gain is None else np.full((layout.frames, layout.segments), gain)
-            memory = long_memory(difference, memory, partial(bench.modem.deliver, measured))
+            memory = long_memory(difference, memory, partial(bench.sender.deliver, measured))
     np.testing.assert_allclose(arrived + memory, differences.sum(axis=0), atol=2e-3)

@@ -1,9 +1,10 @@
 from pathlib import Path
 
-import numpy as np
-
-from fl.fast import FastFleet
+from airfl_link.fast import fast_link_of
+from fl.aggregate import sum_rows
 from fl.global_model import GlobalModel
+from fl.local_devices import local_fleet
+from fl.schemes.plan import Plan
 from fl.settings import LearningSettings, PowerSettings
 from fl.task import Task
 
@@ -30,7 +31,13 @@ def plugin(folder, source, name="mine"):
 
 def fleet_for(task, snr=1e3, threshold=0.5, policy="truncated-inversion", **channel):
     power = PowerSettings(threshold=threshold, policy=policy)
-    return FastFleet(task, power, np.asarray(snr), seed=task.seed, **channel)
+    return local_fleet(task, fast_link_of(task.learning, power, task.plan, snr, **channel))
+
+
+def aggregate(rows, snr, threshold, learning=None, round_number=1, **channel):
+    learning = LearningSettings(devices=len(rows), **learning or {})
+    plan, power = Plan.of(learning, 0, rows.shape[1]), PowerSettings(threshold=threshold)
+    return sum_rows(plan, rows, round_number, fast_link_of(learning, power, plan, snr, **channel))
 
 
 def train(task, fleet, model=None, rounds=None):

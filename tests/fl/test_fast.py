@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 
 from airfl_core.errors import InputError, RunError
+from airfl_link.fast import fast_link_of
 from fl.client import Client
 from fl.errors import Diverged
-from fl.fast import FastFleet
 from fl.global_model import GlobalModel
 from fl.grid_search import final_loss, grid_search
-from fl.settings import PowerSettings
+from fl.local_devices import local_fleet
+from fl.schemes.plan import Plan
+from fl.settings import LearningSettings, PowerSettings
 from tests.fl.helpers import fleet_for, load_task, train
 
 
@@ -27,13 +29,13 @@ def test_a_perfect_channel_is_fedavg():
     expected, seen = train(ideal, fleet_for(ideal))
     model, _ = train(air, fleet_for(air, snr=1e14, fading="none"))
     np.testing.assert_allclose(model.state.weights, expected.state.weights, atol=1e-6)
-    assert np.isnan(seen[0].scalars["nmse_db"])
+    assert "nmse_db" not in seen[0].scalars
 
 
 @pytest.mark.parametrize("packing", ["iq", "real"])
 @pytest.mark.parametrize(
     "channel",
-    [{}, {"fading": "static"}, {"phase_error_rad": 0.7, "burst_loss": 0.3, "csi_error": 0.02}],
+    [{}, {"fading": "static"}, {"phase_error_rad": 0.7, "burst_loss": 0.3}],
 )
 def test_no_update_is_lost_as_rates_and_participants_change(packing, channel):
     task = load_task(
@@ -51,6 +53,23 @@ def test_no_update_is_lost_as_rates_and_participants_change(packing, channel):
     np.testing.assert_allclose(arrived + remembered, offered, atol=1e-6)
 
 
+@pytest.mark.parametrize("snr", [0.1, 100])
+def test_feedback_is_one_noisy_gain_for_the_band_as_check_pilots_give_it(snr):
+    """Without fading, a group of check pilots has the energy E = cells x SNR."""
+    learning = LearningSettings(devices=8, delivery_feedback=True)
+    plan, power = Plan.of(learning, 0, 100), PowerSettings(threshold=0, limit_w=1, pilot_w=1)
+    link = fast_link_of(learning, power, plan, snr, fading="none", reject=False)
+    sums = [link.sum_of(number, np.ones((8, 100))) for number in range(1, 301)]
+    energy = 2 * 48 * snr
+    errors = [np.abs(1 - result.feedback) ** 2 for result in sums]
+    assert np.mean(errors) == pytest.approx(energy / (energy + 1) ** 2 / 2, rel=0.06)
+
+    link = fast_link_of(learning, power, plan, snr, csi_error=0.3, reject=False)
+    result = link.sum_of(1, np.ones((8, 100)))
+    believed = link.delivery(result, 0)(np.tile([1.0, 0.0], 50)).view(complex)
+    np.testing.assert_allclose(believed, result.feedback[0, 0, 0], rtol=1e-6)
+
+
 def test_feedback_wins_back_what_missing_bursts_lose():
     losses = []
     for feedback, burst_loss in ((False, 0), (True, 0.3), (False, 0.3)):
@@ -66,21 +85,26 @@ def test_incoherent_sums_are_drawn_again_and_too_many_end_the_run():
     _, seen = train(task, fleet_for(task, phase_error_rad=1.1))
     assert 0 < sum(s.scalars["rejected"] for s in seen) == sum(len(s.events) for s in seen)
     fleet = fleet_for(task, burst_loss=1.0)
-    with pytest.raises(RunError, match=r"10 sums in a row.*4 of 4 bursts were missing"):
+    with pytest.raises(
+        RunError, match=r"10 times in a row.*nothing arrived from devices 0, 1, 2, 3"
+    ):
         train(task, fleet)
     assert not fleet.snapshot()["memory"].any()
 
 
 def test_observations_show_the_limits_kept_and_who_was_absent():
     task, limit_w = load_task(), (1e-3, 2e-3, 3e-3, 4e-3)
-    fleet = FastFleet(task, PowerSettings(limit_w=limit_w), np.array([1, 2, 3, 4]), seed=0)
+    fleet = local_fleet(
+        task, fast_link_of(task.learning, PowerSettings(limit_w=limit_w), task.plan, [1, 2, 3, 4])
+    )
     fleet.train(1, task.initial, [0, 1, 3])
     assert fleet.sum().devices == 3
     seen = fleet.commit()
     assert np.nanmax(seen.arrays["power_w"] / limit_w) == pytest.approx(1)
+    assert not seen.arrays.pop("absent").any()
     assert all(np.isnan(a).tolist() == [False, False, True, False] for a in seen.arrays.values())
     keep = np.exp(-np.array(fleet.summary()["thresholds"]))[[0, 1, 3]]
-    assert seen.arrays["sent_share"][[0, 1, 3]] == pytest.approx(keep, abs=0.01)
+    assert seen.arrays["sent_share"][[0, 1, 3]] == pytest.approx(keep, abs=0.006)
 
 
 def test_a_restored_fleet_ends_where_an_unbroken_one_does():
@@ -116,7 +140,8 @@ def test_the_grid_search_ranks_pairs_and_survives_divergence():
 def test_the_grid_search_scores_a_pair_by_training():
     task, snr = load_task(rounds=5), np.full(4, 10.0)
     score = final_loss(task, PowerSettings(), snr)
-    fleet = FastFleet(task, PowerSettings(gradient_bound=1, smoothness=5), snr, seed=0)
+    power = PowerSettings(gradient_bound=1, smoothness=5)
+    fleet = local_fleet(task, fast_link_of(task.learning, power, task.plan, snr))
     expected = train(task, fleet)[0].evaluate().train_loss
     assert score(1, 5) == pytest.approx(expected, rel=1e-5)
     assert score(1, 0.01) != pytest.approx(expected, rel=1e-4)

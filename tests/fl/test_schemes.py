@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 from airfl_core.errors import InputError, RunError
-from fl.aggregate import aggregate
 from fl.errors import Diverged
 from fl.schemes.decoder import Decoder
 from fl.schemes.encoder import Encoder
 from fl.schemes.plan import Plan
-from fl.settings import LearningSettings, PowerSettings
-from tests.fl.helpers import EXAMPLES, SMALL, fleet_for, load_task, plugin, train
+from fl.settings import LearningSettings
+from tests.fl.helpers import EXAMPLES, SMALL, aggregate, fleet_for, load_task, plugin, train
 
 ROWS = np.random.default_rng(0).standard_normal((3, 40))
 SIGNS = "scaled_signs:ScaledSigns"
@@ -35,8 +34,7 @@ def plan_of(entries=40, **learning):
 
 
 def summed(rows=ROWS, snr=1e20, threshold=0.0, round_number=1, **learning):
-    tables = LearningSettings(**learning), PowerSettings(threshold=threshold)
-    return aggregate(rows, *tables, np.asarray(snr), seed=0, round_number=round_number)
+    return aggregate(rows, snr, threshold, learning, round_number)
 
 
 @pytest.mark.parametrize(

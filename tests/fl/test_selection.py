@@ -36,14 +36,13 @@ def test_best_channel_takes_the_strongest():
     assert [took_part(observed) for observed in seen] == [[1, 3]] * 4
 
 
-@pytest.mark.parametrize("csi_error", [0, 0.5])
-def test_a_sounding_gives_the_devices_own_estimate_and_not_the_true_channel(csi_error):
+def test_a_sounding_gives_what_the_devices_know_and_not_the_channel_of_the_sum():
     policy = mock.Mock(side_effect=lambda channel, threshold: np.ones_like(channel))
     snr = np.array([10.0, 20.0])
-    uplink = Uplink(snr=snr, thresholds=np.zeros(2), seed=0, policy=policy, csi_error=csi_error)
+    uplink = Uplink(snr=snr, thresholds=np.zeros(2), seed=0, policy=policy, csi_error=0.5)
     uplink.sum(5, [0, 1], np.ones((2, 24)))
     estimates = np.array([call.args[0] for call in policy.call_args_list])
-    expected = snr * (np.mean(np.abs(estimates) ** 2, axis=1) - csi_error)
+    expected = snr * np.mean(np.abs(estimates) ** 2, axis=1)
     np.testing.assert_allclose(uplink.sound(5, 24), expected, rtol=1e-5)
 
 

@@ -5,18 +5,17 @@ import pytest
 from scipy import stats
 from scipy.special import exp1
 
+import airfl
 from airfl_core.errors import InputError
-from fl.aggregate import aggregate
 from fl.power import largest_sqrt_rho, truncated_inversion
-from fl.settings import LearningSettings, PowerSettings
 from fl.uplink import Uplink
+from tests.fl.helpers import aggregate
 
 ROWS = np.random.default_rng(0).standard_normal((4, 40_001))
 
 
 def summed(rows=ROWS, snr=100.0, threshold=0.3, **channel):
-    power = PowerSettings(threshold=threshold)
-    return aggregate(rows, LearningSettings(), power, np.asarray(snr), seed=0, **channel)
+    return aggregate(rows, snr, threshold, **channel)
 
 
 def nmse(estimate, mask, rows=ROWS):
@@ -36,14 +35,14 @@ def test_inversion_and_rho_by_hand():
 @pytest.mark.parametrize("snr", [1, 1e4])
 def test_without_fading_nmse_is_one_over_k_snr(packing, factor, snr):
     result = summed(snr=snr, fading="none", packing=packing)
-    assert nmse(*result) == pytest.approx(factor / (4 * snr), rel=0.05)
+    assert nmse(*result) == pytest.approx(factor / (4 * snr), rel=0.025)
 
 
 def test_rayleigh_keep_rate_and_nmse_match_their_closed_forms():
     estimate, mask = summed()
     assert mask.mean() == pytest.approx(np.exp(-0.3), abs=0.005)
     assert np.array_equal(mask[:, 0:-1:2], mask[:, 1::2])
-    assert nmse(estimate, mask) == pytest.approx(exp1(0.3) / (400 * np.exp(-0.3)), rel=0.06)
+    assert nmse(estimate, mask) == pytest.approx(exp1(0.3) / (400 * np.exp(-0.3)), rel=0.03)
 
 
 def test_rician_keep_rate():
@@ -51,9 +50,13 @@ def test_rician_keep_rate():
     assert mask.mean() == pytest.approx(stats.ncx2.sf(0.5 * 2 * 5, 2, 2 * 4), abs=0.006)
 
 
-def test_csi_error_sets_a_floor_on_the_nmse():
-    expected = 0.01 * exp1(0.3) / np.exp(-0.3)  # the mean of error / |h|^2 over what is kept
-    assert nmse(*summed(snr=1e8, csi_error=0.01)) == pytest.approx(expected, rel=0.08)
+@pytest.mark.parametrize("change", [0.01, 0.5])
+def test_a_channel_that_changes_after_its_sounding_sets_a_floor_on_the_nmse(change):
+    """The new part is divided by h, the old part shrinks, and no threshold moves."""
+    estimate, mask = summed(snr=1e8, csi_error=change)
+    expected = change * exp1(0.3) / np.exp(-0.3) + (1 - (1 - change) ** 0.5) ** 2
+    assert nmse(estimate, mask) == pytest.approx(expected, rel=0.03)
+    np.testing.assert_array_equal(mask, summed()[1])
 
 
 def test_the_tightest_device_meets_its_limit_and_none_exceeds_it():
@@ -100,8 +103,8 @@ def test_single_precision_neither_underflows_nor_overflows(scale):
 
 @pytest.mark.parametrize(
     ("rows", "message"),
-    [([[1, np.nan]], "NaN"), ([1, 2], "K x d"), ([[1j]], "real"), ([[1e308]] * 4, "too large")],
+    [([[1, np.nan]], "NaN"), ([1, 2], "K, d"), ([[1j]], "real"), ([[1e308]] * 4, "too large")],
 )
 def test_bad_rows_are_refused(rows, message):
     with pytest.raises(InputError, match=message):
-        summed(np.array(rows), fading="none")
+        airfl.aggregate("demo", rows, {"radio.backend": "fast", "channel.fading": "none"})

@@ -13,6 +13,7 @@ import psutil
 import airfl
 from airfl.launching.launcher import Launcher
 from airfl.operations.aggregation import nmse_db
+from flowgraphs.radios.interface import Slot
 from tests.airfl.front_door import as_options
 
 D = 79_510
@@ -36,6 +37,20 @@ def score_db(uplink, round_number, rows=None):
         rows = gaussian_rows(uplink.setup.learning.devices, uplink.layout.entries, round_number)
     result = uplink.sum_of(round_number, list(rows))
     return nmse_db(rows, result.estimate, result.mask())
+
+
+def true_gains(scene, round_number):
+    """|h|^2 in a round's first frame: (devices, subcarriers)."""
+    slot, size = Slot((round_number, 0, 0)), scene.waveform.fft_size
+    spectra = [np.fft.fft(scene.taps(device, slot), size) for device in range(len(scene.links))]
+    return np.abs(np.array(spectra)[:, scene.waveform.bins]) ** 2 / scene.kappa[:, None]
+
+
+def noise_floor_db(scene, round_number, thresholds):
+    """The NMSE of equal rows with perfect CSI: the device that pays most to invert sets rho."""
+    gains, snr = true_gains(scene, round_number), [link.snr for link in scene.links]
+    kept = gains >= np.reshape(thresholds, (-1, 1))
+    return 10 * np.log10((np.mean(kept / gains, axis=1) / snr).max() / kept.mean(axis=1).sum())
 
 
 def assert_same_training(run, expected):

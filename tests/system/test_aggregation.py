@@ -6,8 +6,7 @@ import pytest
 import airfl
 from airfl.launching.emulation import build_scene
 from airfl.operations.aggregation import nmse_db
-from flowgraphs.radios.interface import Slot
-from tests.system.bench_top import D, gaussian_rows, open_uplink, score_db
+from tests.system.bench_top import D, gaussian_rows, noise_floor_db, open_uplink, score_db
 
 CLEAR = {"channel.fading": "none", "channel.snr_db": 40}
 
@@ -21,7 +20,8 @@ def test_with_no_fading_the_error_is_one_over_k_snr(snr_db, packing):
     estimate, mask = airfl.aggregate("demo", rows, overrides)
     assert mask.all()
     expected_db = -snr_db - 10 * np.log10(4 if packing == "iq" else 8)
-    assert nmse_db(rows, estimate, mask) == pytest.approx(expected_db, abs=1)
+    excess_db = nmse_db(rows, estimate, mask) - expected_db
+    assert -0.1 < excess_db < 0.6  # estimated CSI adds a little
 
 
 @pytest.mark.parametrize(("devices", "snr_db"), [(4, 10), (4, 30), (20, 10), (20, 30)])
@@ -30,11 +30,7 @@ def test_estimated_csi_is_within_a_decibel_of_perfect_csi(devices, snr_db):
     scene, excess_db, shares = build_scene(airfl.load_experiment("demo", overrides)), [], []
     with open_uplink("demo", overrides) as uplink:
         for number in range(1, 9):
-            taps = [scene.taps(device, Slot((number, 0, 0))) for device in range(devices)]
-            gain = np.abs(np.fft.fft(taps, 64)[:, scene.waveform.bins]) ** 2 / scene.kappa[:, None]
-            kept = gain >= 0.2
-            floor = np.mean(kept / gain, axis=1).max() / (10 ** (snr_db / 10) * kept.mean(1).sum())
-            excess_db.append(score_db(uplink, number) - 10 * np.log10(floor))
+            excess_db.append(score_db(uplink, number) - noise_floor_db(scene, number, 0.2))
             shares.append(uplink.sum_of(100 + number, gaussian_rows(devices)).mask().mean())
     assert abs(np.mean(excess_db)) < 1
     assert np.mean(shares) == pytest.approx(np.exp(-0.2), abs=0.04)
@@ -67,14 +63,17 @@ def test_awkward_rows_work():
 @pytest.mark.parametrize("scale", [1e-300, 1e300])
 def test_rows_beyond_single_precision_work(scale):
     rows = scale * gaussian_rows(2, 500).astype(float)
-    assert nmse_db(rows, *airfl.aggregate("demo", rows, CLEAR)) < -40
+    level_db = nmse_db(rows, *airfl.aggregate("demo", rows, CLEAR))
+    assert level_db == pytest.approx(-40 - 10 * np.log10(2), abs=1)
 
 
 def test_another_waveform_works():
     waveform = {"fft_size": 512, "prefix": 40, "subcarriers": 400, "dc_guard": 4}
     overrides = {"waveform": waveform, "channel.taps": 20, "channel.snr_db": 30}
     rows = gaussian_rows(3, D)
-    assert nmse_db(rows, *airfl.aggregate("demo", rows, overrides | {"power.threshold": 0.2})) < -29
+    experiment = airfl.load_experiment("demo", overrides | {"learning.devices": 3})
+    level_db = nmse_db(rows, *airfl.aggregate(experiment, rows, {"power.threshold": 0.2}))
+    assert level_db == pytest.approx(noise_floor_db(build_scene(experiment), 1, 0.2), abs=0.7)
 
 
 def test_a_device_that_cannot_be_heard_is_named():

@@ -4,20 +4,45 @@ import numpy as np
 import pytest
 
 import airfl
-from tests.system.bench_top import QUICK, events_of, gaussian_rows, open_uplink, score_db
+from airfl.launching.emulation import build_scene
+from airfl_core.units import from_db, to_db
+from tests.system.bench_top import (
+    QUICK,
+    events_of,
+    gaussian_rows,
+    noise_floor_db,
+    open_uplink,
+    score_db,
+)
 
 SHARED, FREE = "pluto-emulated", "pluto-emulated-free"
 
 
-def test_with_a_shared_clock_the_sum_is_clean():
+def best_db(preset, uplink):
+    """The NMSE with perfect CSI, and on free clocks with the best prediction of the phase."""
+    experiment = airfl.load_experiment(preset)
+    nmse = from_db(noise_floor_db(build_scene(experiment), 1, uplink.thresholds))
+    if experiment.radio.is_free:
+        channel, waveform = experiment.channel, experiment.waveform
+        symbols = uplink.sounder.estimator.codes.symbols + uplink.layout.burst_symbols
+        age = experiment.radio.latency_samples(waveform) + symbols * waveform.symbol_samples / 2
+        age_s, carrier = age / waveform.sample_rate_hz, 2 * np.pi * waveform.carrier_hz
+        white, walk = (carrier * channel.white_fm) ** 2, 3 * (carrier * channel.random_walk_fm) ** 2
+        nmse += white * age_s + (white * walk) ** 0.5 * age_s**2 + walk * age_s**3 / 3
+    return to_db(nmse)
+
+
+def test_with_a_shared_clock_the_sum_is_within_a_decibel_of_perfect_csi():
     with open_uplink(SHARED, {}) as uplink:
-        assert max(score_db(uplink, number) for number in range(1, 4)) <= -27
+        levels_db = [score_db(uplink, number) for number in range(1, 4)]
+        np.testing.assert_allclose(levels_db, best_db(SHARED, uplink), atol=1)
         assert not uplink.roster.events
 
 
 def test_free_running_clocks_are_tracked():
     with open_uplink(FREE, {}) as uplink:
-        assert np.median([score_db(uplink, number) for number in range(1, 8)]) <= -15
+        level_db = np.mean([score_db(uplink, number) for number in range(1, 8)])
+        assert level_db == pytest.approx(best_db(FREE, uplink), abs=2.5)
 
 
 def test_without_tracking_the_sum_fails():
@@ -52,12 +77,13 @@ FAULTS = [
 ]
 
 
-@pytest.mark.parametrize(("preset", "limit_db"), [(SHARED, -26), (FREE, -10)])
-def test_each_fault_is_detected_and_mended(preset, limit_db):
+@pytest.mark.parametrize(("preset", "margin_db"), [(SHARED, 1.2), (FREE, 5)])
+def test_each_fault_is_detected_and_mended(preset, margin_db):
+    """One frame on free clocks holds only four phase errors, so its NMSE scatters."""
     faults = [fault | {"round": number} for number, (fault, _) in enumerate(FAULTS, 1)]
     with open_uplink(preset, {"channel.faults": faults}, entries=11_000) as uplink:
         for number, (fault, words) in enumerate(FAULTS, 1):
-            assert score_db(uplink, number) < limit_db, fault
+            assert score_db(uplink, number) < best_db(preset, uplink) + margin_db, fault
             assert words in " ".join(uplink.roster.events), fault
             uplink.roster.events.clear()
 

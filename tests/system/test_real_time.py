@@ -6,7 +6,6 @@ import pytest
 import airfl
 from airfl.reporting.diagnosis import diagnose
 from airfl.reporting.evidence import Evidence
-from edge_server import scoring
 from tests.system.bench_top import QUICK, events_of, gaussian_rows, open_uplink, score_db
 
 SHARED, FREE = "pluto-emulated", "pluto-emulated-free"
@@ -30,7 +29,7 @@ def test_a_pause_costs_a_frame_and_the_margin_shrinks_again():
         rows, radio = list(gaussian_rows(2, 2000)), uplink.sounder.radio
         seen = []
         for number in range(1, 19):
-            seen.append(scoring.observe(uplink, uplink.sum_of(number, rows)).scalars)
+            seen.append(uplink.observe(uplink.sum_of(number, rows)).scalars)
             if number > 6:  # a second goes by
                 uplink.sounder.scheduler.drain()
                 radio.receive(radio.now() + 10**6, 1)

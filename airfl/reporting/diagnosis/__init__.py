@@ -1,7 +1,7 @@
 """Why a run was bad, in plain words, and which key to change.
 
 Each rule reads what was measured. The ``[channel]`` table only words the remedy, except on the fast
-backend, which measures no gains. Keys stand in backticks.
+backend, which traces no gains. Keys stand in backticks.
 """
 
 from airfl.reporting.diagnosis.coherence import impaired_sum, rejections

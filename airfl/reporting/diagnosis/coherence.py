@@ -126,9 +126,9 @@ def _unexplained_error(run: Evidence, explained: bool) -> Iterator[Finding]:
     channel, is_real = experiment.channel, experiment.radio.is_real
     if run.is_fast:
         if channel.csi_error >= 0.05 and run.last_round:
-            evidence = f"The emulated CSI has an error of variance {channel.csi_error:g}."
+            evidence = f"After each sounding, {channel.csi_error:.0%} of the channel changes."
             remedy = "Lower `channel.csi_error`, or raise `power.threshold`."
-            yield Finding("stale", Level.CAUTION, "The CSI is wrong", evidence, remedy, "sum")
+            yield Finding("stale", Level.CAUTION, "The CSI is stale", evidence, remedy, "sum")
         return
     gap_db = median(rounds["nmse_db"] - rounds["predicted_nmse_db"])
     rest = median(from_db(rounds["nmse_db"]) - from_db(rounds["predicted_nmse_db"]))

@@ -68,7 +68,7 @@ def _for_one_seed(base: Experiment, quick: bool) -> Iterator[Trial]:
 
     for scheme in NAMES:
         yield trial("paper", scheme, {})
-    if base.radio.backend != "fast":
+    if base.radio.has_samples:
         return
     for scheme in NAMES:  # FedAvg has no channel, so one run of it serves every case
         yield trial("cell-edge", scheme, {} if scheme == "fedavg" else {"channel.distances_m": 100})

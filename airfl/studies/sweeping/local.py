@@ -47,6 +47,6 @@ def _default_jobs(trials: Sequence[Trial]) -> int:
     experiments = [trial.experiment for trial in trials]
     if any(e.radio.is_real for e in experiments):
         return 1
-    widest = max(1 if e.radio.backend == "fast" else e.learning.devices for e in experiments)
+    widest = max(e.learning.devices if e.radio.has_samples else 1 for e in experiments)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // widest)

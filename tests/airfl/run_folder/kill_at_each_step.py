@@ -12,7 +12,7 @@ from unittest import mock
 
 import airfl
 import airfl.run_folder.curves  # imported once here, instead of in every child
-from fl.fast import FastFleet
+from fl.fleet import Fleet
 
 
 def run_until(step):
@@ -25,7 +25,7 @@ def run_until(step):
 
     sys.addaudithook(kill)
     every_round = property(lambda fleet: 0, lambda fleet, value: None)  # as on radios
-    with mock.patch.object(FastFleet, "checkpoint_interval_s", every_round, create=True):
+    with mock.patch.object(Fleet, "checkpoint_interval_s", every_round, create=True):
         airfl.run(sys.argv[1], folder)
 
 

@@ -1,0 +1,52 @@
+"""Keys that are set, and on which nothing in this experiment depends."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+
+from airfl.experiment.tables import KEYS, Experiment
+from airfl_link.fast.link import FOLLOWS
+
+# They say where the radios are, so that one file serves the laptop and the bench.
+_ADDRESSES = {"radio.emulated", "radio.allow_transmit", "radio.server_uri", "radio.device_uris"}
+_OF_FREE_CLOCKS = {
+    "radio": "tracking tracking_interval_s max_offset_ppm",
+    "channel": "offset_ppm white_fm random_walk_fm drift_ppm_per_s pll_error_ppm",
+}
+_OF_CONVERTERS = {
+    "radio": "tx_gain_db rx_gain_db backoff_db",
+    "channel": "dc_offset_db iq_image_db",
+}
+
+
+def idle_key_warnings(experiment: Experiment) -> list[str]:
+    """One sentence for each reason, with the keys that are off their defaults."""
+    changed = [name for name, key in KEYS.items() if attrgetter(name)(experiment) != key.default]
+    warnings = []
+    for keys, reason in _idle(experiment):
+        if idle := [name for name in changed if name in keys]:
+            changed = [name for name in changed if name not in keys]
+            verb = "has" if len(idle) == 1 else "have"
+            warnings.append(f"{', '.join(idle)} {verb} no effect {reason}.")
+    return warnings
+
+
+def _idle(experiment: Experiment) -> Iterator[tuple[set[str], str]]:
+    radio = experiment.radio
+    if not radio.has_samples:
+        unread = _tables(*FOLLOWS) - _named(FOLLOWS) - _ADDRESSES
+        reason = 'on the fast link, which is an equation. Try radio.backend = "loopback"'
+        yield unread | {"learning.min_devices"}, reason
+    if radio.is_real:
+        yield _tables("channel"), "on real radios: that table describes the emulated air"
+    if not radio.is_free:
+        yield _named(_OF_FREE_CLOCKS), 'until radio.clock = "free"'
+    if not radio.has_converters:
+        yield _named(_OF_CONVERTERS), "on radios that have no converters"
+
+
+def _tables(*tables: str) -> set[str]:
+    return {name for name in KEYS if name.partition(".")[0] in tables}
+
+
+def _named(tables: dict[str, str]) -> set[str]:
+    return {f"{table}.{key}" for table, keys in tables.items() for key in keys.split()}

@@ -1,0 +1,77 @@
+"""What the fast link's kinds of access share: the channel, the sounding and the retries."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from airfl_core.arrays import Reals
+from airfl_core.errors import InputError
+from airfl_core.units import to_db
+from airfl_link.overhead import pilot_costs, sounding_w
+from airfl_link.rejection import Attempts, Rejected
+from airfl_link.setup import Setup
+from fl.link import LocalLink, S
+from fl.observations import Observations
+from fl.uplink import Uplink
+from flowgraphs.pilots import CoverCodes
+
+T = TypeVar("T")
+
+FOLLOWS = {
+    "waveform": """
+        fft_size prefix subcarriers sample_rate_hz carrier_hz packing interleave frame_symbols
+    """,
+    "channel": """
+        fading rician_k snr_db distances_m span_m noise_dbm phase_error_rad csi_error burst_loss
+    """,
+    "radio": "backend reject max_incoherence max_stray max_rejections",
+}
+"""The keys of these tables that the link follows. A run reports any other that is set."""
+
+
+class FastLink(LocalLink[S]):
+    """Carries vectors of `entries` values. Powers are in units of the noise.
+
+    `snr` is P kappa / sigma^2 for each device, as a ratio. `channel` holds the keywords of
+    `fl.uplink.Uplink` that describe the air: fading, rician_k, csi_error and so on.
+    """
+
+    def __init__(self, setup: Setup, entries: int, snr: Reals, **channel: Any) -> None:
+        super().__init__(setup.learning.devices)
+        snr = np.broadcast_to(np.asarray(snr, dtype=float), self.devices)
+        if not np.all(snr > 0):
+            raise InputError(
+                "Every device needs an SNR above zero. Check the distances and powers."
+            )
+        # An equation has no oscillator.
+        self.setup = replace(setup, radio=setup.radio.model_copy(update={"clock": "shared"}))
+        self._entries, waveform = entries, setup.waveform
+        self._uplink = Uplink(
+            snr=snr,
+            thresholds=np.zeros(self.devices),
+            seed=setup.seed,
+            packing=waveform.packing,
+            interleave=waveform.interleave,
+            **channel,
+        )
+        self._kappa = snr / setup.limits_w
+        self._pilots_w = sounding_w(self._kappa, 1.0, setup.limits_w, setup.power.pilot_w)
+        self._sounding_symbols = CoverCodes.length(self.devices)
+
+    def sound(self, round_number: int, devices: list[int]) -> tuple[Reals, Observations]:
+        costs = pilot_costs(self.setup.waveform, self._sounding_symbols, self._pilots_w.sum())
+        return self._uplink.sound(round_number, self._entries), Observations(costs)
+
+    def summary(self) -> dict[str, Any]:
+        return {"snr_db": to_db(self._uplink.snr).tolist()}
+
+    def _until_accepted(self, round_number: int, attempt: Callable[[int], T]) -> T:
+        """Call ``attempt(0)``, ``attempt(1)``, ... A sum is accepted or sent again as a whole."""
+        attempts = Attempts(f"Round {round_number}", self.setup.radio, self.events)
+        while True:
+            try:
+                return attempt(attempts.rejected)
+            except Rejected as rejection:
+                attempts.reject(rejection)

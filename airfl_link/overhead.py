@@ -1,0 +1,64 @@
+"""What pilots take, on either link: their power, and their part of a sum's airtime and energy."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from airfl_core.arrays import Reals
+from flowgraphs.layout import Layout
+from flowgraphs.waveform import Waveform
+
+PILOT_SNR = 100.0
+"""Sounding pilots arrive at least this far above the noise, if their power limit allows."""
+
+_CHECK_SNR = 10  # in a cell; a group of check pilots then gives g to about 3%
+
+
+def sounding_w(kappa: Reals, noise: float, limits_w: Reals, pilot_limit_w: float) -> Reals:
+    """Each device's pilots arrive equally strong, so that a near one does not drown a far one.
+
+    They are as strong as the weakest device's payload, so that CSI improves with the SNR.
+    """
+    target = np.fmax(np.fmin.reduce(limits_w * kappa / noise), PILOT_SNR) * noise
+    return np.fmin(target / kappa, pilot_limit_w)
+
+
+def check_amplitude(payload_w: float, cost: float, noise: float, pilot_limit_w: float) -> float:
+    """With which a device's check pilots arrive. `cost` is the watts that an amplitude of 1 takes.
+
+    They go out as strong as the payload, so that an amplifier treats both alike. Where that is too
+    weak to measure, they are raised, as far as the limit on pilots.
+    """
+    if not cost:
+        return 0.0
+    return math.sqrt(max(payload_w, min(_CHECK_SNR * noise * cost, pilot_limit_w)) / cost)
+
+
+def pilot_costs(waveform: Waveform, symbols: int, power_w: float) -> dict[str, float]:
+    """The columns for `symbols` of pilots, whose power in a cell adds up to `power_w`."""
+    airtime_s = symbols * waveform.symbol_samples / waveform.sample_rate_hz
+    return {"airtime_s": airtime_s, "pilot_energy_j": power_w * waveform.subcarriers * airtime_s}
+
+
+def sum_costs(
+    layout: Layout,
+    sounding_symbols: int,
+    pilots_w: float,
+    attempts: Sequence[int],
+    checks_w: Sequence[float],
+) -> dict[str, float]:
+    """The columns for one sum. Powers are of all devices, and the lists follow the frames.
+
+    Airtime counts every attempt's bursts, and not the waits between them.
+    """
+    waveform, checks = layout.waveform, layout.burst_symbols - layout.payload_symbols
+    symbol_s = waveform.symbol_samples / waveform.sample_rate_hz
+    watt_symbols = np.dot(attempts, sounding_symbols * pilots_w + checks * np.array(checks_w))
+    return {
+        "frames": layout.frames,
+        "rejected": sum(attempts) - layout.frames,
+        "airtime_s": sum(attempts) * (sounding_symbols + layout.burst_symbols) * symbol_s,
+        "pilot_share": (sounding_symbols + checks) / (sounding_symbols + layout.burst_symbols),
+        "pilot_energy_j": float(watt_symbols * waveform.subcarriers * symbol_s),
+    }

@@ -1,0 +1,110 @@
+"""Coherent access, from the server's side. `frames` has its steps, and `pipeline` their order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from airfl_core.arrays import Array, Mask, Reals
+from airfl_link.setup import Setup
+from airfl_link.sounder import Sounder
+from airfl_link.survey import Survey
+from edge_server import scoring
+from edge_server.frames import Frame, Frames
+from edge_server.pipeline import Pipeline
+from edge_server.roster import Roster
+from edge_server.uplink import FramedSum, Uplink
+from fl.observations import Observations
+from fl.thresholds import choose_thresholds
+from flowgraphs.layout import Layout
+
+_THRESHOLD_OVER_CSI_ERROR = 10
+
+
+class MaskedSum(FramedSum[Frame]):
+    def mask(self) -> Mask:
+        kept = np.stack([frame.gain != 0 for frame in self.frames], axis=1)
+        return np.array([self.layout.per_entry(rows, self.round) for rows in kept])
+
+
+class CoherentUplink(Uplink[MaskedSum]):
+    """`gains` holds measured samples of each device's |h|^2, to use in place of Rayleigh's."""
+
+    access = "coherent"
+
+    def __init__(
+        self,
+        setup: Setup,
+        roster: Roster,
+        sounder: Sounder,
+        entries: int,
+        gains: list[Reals] | None = None,
+        survey: Survey | None = None,
+    ) -> None:
+        super().__init__(setup, roster, sounder, survey)
+        devices, self._gains = setup.learning.devices, gains
+        self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
+        self._feedback = bool(setup.learning.delivery_feedback)
+        self._frames = Frames(setup, roster, sounder, self.survey, self.layout, self._feedback)
+        self._early: Pipeline | None = None
+        self._trains_quickly = True
+
+    @property
+    def thresholds(self) -> Reals:
+        return self._frames.thresholds
+
+    def prepare(self, devices: list[int]) -> None:
+        """Survey the devices that are new, and set every threshold from what was measured."""
+        setup, survey, self._early = self.setup, self.survey, None
+        super().prepare(devices)
+        if np.isnan(self.thresholds[devices]).any():
+            floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
+            self._frames.thresholds = choose_thresholds(
+                setup.learning, setup.power, survey.snr, floor, self._gains
+            )
+
+    def begin(self, round_number: int, devices: list[int]) -> None:
+        """If the devices train quickly, a sounding's latency hides them."""
+        self._frames.seconds.clear()
+        if self.sounder.radio.lossless or not devices:
+            return  # its time stands still meanwhile
+        self._early = Pipeline(self._frames, round_number, devices)
+        self._early.begin(sound=self._trains_quickly)
+
+    def sum(self, round_number: int, devices: list[int]) -> MaskedSum:
+        pipeline, self._early = self._early, None
+        if pipeline and (pipeline.round, pipeline.devices) == (round_number, devices):
+            self._trains_quickly = pipeline.resume()
+        else:
+            pipeline = Pipeline(self._frames, round_number, devices)
+        frames = pipeline.run()
+        self._frames.check.accept(devices, [frame.delivery for frame in frames])
+        with self._frames.timing("receive_s"):
+            cells, roots = zip(*((f.burst.cells, f.sqrt_rho) for f in frames), strict=True)
+            estimate = self.layout.estimate(cells, roots, round_number)
+        gains = np.stack([frame.delivery.segment_gains for frame in frames], axis=1)
+        return MaskedSum(
+            round=round_number,
+            devices=devices,
+            estimate=estimate,
+            feedback=gains.astype(np.complex64) if self._feedback else None,
+            layout=self.layout,
+            frames=frames,
+        )
+
+    def observe(self, result: MaskedSum) -> Observations:
+        with self._frames.timing("commit_s"):
+            seen = scoring.observe(self, result)
+        seen.scalars |= self._frames.seconds
+        return seen
+
+    def snapshot(self) -> dict[str, Array]:
+        return {"growth": self._frames.check.growth.copy()} | super().snapshot()
+
+    def restore(self, snapshot: Mapping[str, Array]) -> None:
+        self._frames.check.growth = snapshot["growth"].copy()
+        super().restore(snapshot)
+
+    def summary(self) -> dict[str, Any]:
+        surveyed = super().summary()
+        return surveyed and {"thresholds": self.thresholds} | surveyed

@@ -1,0 +1,76 @@
+"""The ``fast`` backend's devices: all K of them in this process."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from airfl_core.arrays import Array, Reals
+from airfl_core.errors import InputError
+from fl.client import Client
+from fl.fleet import Broadcast, Fleet, Trained
+from fl.link import LocalLink, Sum
+from fl.observations import Observations
+from fl.schemes.decoder import Decoder
+from fl.task import Task
+
+T = TypeVar("T")
+
+
+def local_fleet(task: Task, link: LocalLink[Any]) -> Fleet:
+    return Fleet(task.learning, Decoder(task.plan), LocalDevices(task, link), link)
+
+
+class LocalDevices:
+    """A `fl.fleet.Devices`, none of which ever fails."""
+
+    def __init__(self, task: Task, link: LocalLink[Any]) -> None:
+        self._plan, self._link = task.plan, link
+        self._clients = [Client(task, device) for device in range(task.learning.devices)]
+        self._next_states: dict[int, Reals] = {}
+        # Saving every memory takes about a twentieth of this.
+        self.checkpoint_interval_s = max(5.0, len(self._clients) * task.parameters / 2.5e6)
+
+    def with_those_present(self, step: Callable[[list[int]], T]) -> T:
+        return step(list(range(len(self._clients))))
+
+    def train(self, devices: list[int], broadcast: Broadcast) -> dict[int, Trained]:
+        trained = {}
+        for device in devices:
+            client = self._clients[device]
+            values = client.train(broadcast.round, broadcast.model, broadcast.shared)
+            self._link.load(device, values)
+            norm = client.encoder.update_norm() if broadcast.polled else 0.0
+            trained[device] = Trained(client.buffers, norm)
+        return trained
+
+    def remember(self, result: Sum) -> Reals:
+        norms = np.empty(len(result.devices))
+        for row, device in enumerate(result.devices):
+            encoder = self._clients[device].encoder
+            state = self._next_states[device] = encoder.next_state(self._link.delivery(result, row))
+            norms[row] = encoder.memory_norm(state)
+        return norms
+
+    def commit(self, round_number: int, devices: list[int]) -> Observations:
+        for device, state in self._next_states.items():
+            self._clients[device].encoder.state = state
+        self._next_states.clear()
+        return Observations()
+
+    def snapshot(self) -> dict[str, Array]:
+        """``memory`` has a row for each device, with its whole state."""
+        states = [client.encoder.state for client in self._clients]
+        return {"memory": np.stack(states)} if self._plan.remembers else {}
+
+    def restore(self, snapshot: Mapping[str, Array]) -> None:
+        if not self._plan.remembers:
+            return
+        shape = (len(self._clients), self._plan.device_state.size)
+        if "memory" not in snapshot or snapshot["memory"].shape != shape:
+            raise InputError(
+                f"The checkpoint does not hold {shape[0]} memories of {shape[1]:,} entries. "
+                "Resume with the experiment and the scheme that wrote it, or start a new run."
+            )
+        for client, state in zip(self._clients, snapshot["memory"], strict=True):
+            client.encoder.state = state.astype(np.float32)
