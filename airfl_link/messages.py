@@ -131,6 +131,7 @@ class Queued(Reply):
 
     spare_samples: _Samples
     queue_samples: Count
+    energy_j: _Level
 
 
 class Range(Order):

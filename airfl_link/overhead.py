@@ -35,10 +35,16 @@ def check_amplitude(payload_w: float, cost: float, noise: float, pilot_limit_w: 
     return math.sqrt(max(payload_w, min(_CHECK_SNR * noise * cost, pilot_limit_w)) / cost)
 
 
+def cells_j(waveform: Waveform, cells: float, power_w: float) -> float:
+    """The energy of this many cells, prefix included, at a mean of `power_w` in each."""
+    return float(cells * power_w * waveform.symbol_samples / waveform.sample_rate_hz)
+
+
 def pilot_costs(waveform: Waveform, symbols: int, power_w: float) -> dict[str, float]:
     """The columns for `symbols` of pilots, whose power in a cell adds up to `power_w`."""
     airtime_s = symbols * waveform.symbol_samples / waveform.sample_rate_hz
-    return {"airtime_s": airtime_s, "pilot_energy_j": power_w * waveform.subcarriers * airtime_s}
+    energy_j = cells_j(waveform, symbols * waveform.subcarriers, power_w)
+    return {"airtime_s": airtime_s, "pilot_energy_j": energy_j, "energy_j": energy_j}
 
 
 def sum_costs(

@@ -25,6 +25,7 @@ class Booking(NamedTuple):
     start_sample: int
     booked_at: int
     lead_samples: int
+    samples: int
 
 
 class Scheduler:
@@ -42,6 +43,7 @@ class Scheduler:
         self.queues: dict[int, int] = {}
         """The samples in each device's transmit queue."""
         self.booked_until = 0
+        self._sent_samples, self._sent_j = 0, 0.0
 
     def lead_samples(self, step: Step) -> int:
         """The latency in use: from the newest sample heard to the first that can answer it."""
@@ -64,12 +66,20 @@ class Scheduler:
         soonest = max(now + lead - self._radio.guard_samples, self.booked_until)
         start = max(soonest + self.slot_samples(0), not_before)
         self.booked_until = start + symbols * self._waveform.symbol_samples
-        return Booking(step, start, now, lead)
+        return Booking(step, start, now, lead, self.booked_until - start)
 
     def confirm(self, booking: Booking, answers: Mapping[int, Queued]) -> None:
         """Learn from how much time each device had to spare."""
+        self._sent_samples += booking.samples
+        self._sent_j += sum(answer.energy_j for answer in answers.values())
         self.queues |= {device: answer.queue_samples for device, answer in answers.items()}
         self._learn(booking, ((device, a.spare_samples) for device, a in answers.items()))
+
+    def take_costs(self) -> dict[str, float]:
+        """The airtime and the energy of the slots that were confirmed since the last call."""
+        airtime_s, energy_j = self._sent_samples / self._waveform.sample_rate_hz, self._sent_j
+        self._sent_samples, self._sent_j = 0, 0.0
+        return {"airtime_s": airtime_s, "energy_j": energy_j}
 
     @contextmanager
     def awaiting(self, booking: Booking) -> Iterator[None]:

@@ -3,11 +3,14 @@
 import math
 from functools import lru_cache, partial
 
+import numpy as np
+
+from airfl_core.arrays import Complexes
 from airfl_link import messages as say
 from airfl_link.estimators.ranging import Ranger
 from airfl_link.setup import Setup
 from flowgraphs import pilots
-from flowgraphs.radios.interface import RadioFault, TransmitRadio
+from flowgraphs.radios.interface import RadioFault, Slot, TransmitRadio
 from flowgraphs.transmitter import Transmitter
 
 PEAK_MARGIN = 0.85
@@ -57,8 +60,18 @@ class Modem:
         return say.Ranged(start_sample=start, spare_samples=radio.transmit(samples, start))
 
     def send_pilots(self, order: say.Sound) -> say.Queued:
-        radio, amplitude = self.radio, self.drive * math.sqrt(order.power_w)
-        radio.set_slot(order.slot)
+        amplitude = self.drive * math.sqrt(order.power_w)
         samples = self._pilot_burst(amplitude, order.precompensation._replace(start_sample=0))
-        spare = radio.transmit(samples, order.precompensation.start_sample)
-        return say.Queued(spare_samples=spare, queue_samples=radio.queue_samples)
+        return self.send(order.slot, samples, order.precompensation.start_sample)
+
+    def send(self, slot: Slot, samples: Complexes, start_sample: int) -> say.Queued:
+        """Hand a burst to the radio, and measure the energy of its samples."""
+        radio, waveform = self.radio, self.setup.waveform
+        radio.set_slot(slot)
+        spare = radio.transmit(samples, start_sample)
+        joules = waveform.fft_size / (self.drive**2 * waveform.sample_rate_hz)
+        return say.Queued(
+            spare_samples=spare,
+            queue_samples=radio.queue_samples,
+            energy_j=joules * float(np.vdot(samples, samples).real),
+        )

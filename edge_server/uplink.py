@@ -44,7 +44,11 @@ class Uplink(Link[S]):
     def prepare(self, devices: list[int]) -> None:
         if not self.sounder.radio.lossless:
             self.sounder.sync.lose(self.roster.take_restarted())
-        self.survey.include(devices, self.events)
+        if self.survey.include(devices, self.events):
+            self.metered()  # the survey is part of no round
+
+    def metered(self) -> dict[str, float]:
+        return self.sounder.scheduler.take_costs()
 
     def sound(self, round_number: int, devices: list[int]) -> tuple[Reals, Observations]:
         self.prepare(devices)

@@ -141,6 +141,7 @@ class Fleet:
         seen.add(self._devices.commit(self._round, took_part))
         if took_part:
             self._decoder.commit()
+        seen.scalars |= self._link.metered()
         seen.events += self._link.events
         self._link.events.clear()
         absent = [device not in self._trained for device in self._chosen]

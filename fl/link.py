@@ -76,6 +76,10 @@ class Link(ABC, Generic[S]):
     def observe(self, result: S) -> Observations:
         """How good the sum was, and what it cost. Nothing of this flows back into the model."""
 
+    def metered(self) -> dict[str, float]:
+        """Columns that count the samples sent since the last call. They replace computed ones."""
+        return {}
+
     def snapshot(self) -> dict[str, Array]:
         """All that `restore` needs."""
         return {}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from airfl_core.arrays import Complexes
+from airfl_core.arrays import Complexes, Mask
 from fl.plugins import blame, checked_like, load_function
 from fl.settings import PowerSettings, is_plugin
 
@@ -35,6 +35,11 @@ def load_policy(power: PowerSettings, code_dir: Path) -> Policy:
             return checked_like(function(channel.copy(), threshold), channel, what)
 
     return policy
+
+
+def over_keep_rate(kept: Mask) -> float:
+    """1 / p, for a mask that keeps the share p. Nothing can make up for p = 0."""
+    return kept.size / max(int(np.count_nonzero(kept)), 1)
 
 
 def largest_sqrt_rho(limit: float, mean_power_at_rho_one: float) -> float:

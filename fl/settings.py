@@ -59,7 +59,8 @@ class LearningSettings(Settings):
 
     scheme: Annotated[Name[str], _name_or_plugin(*SCHEMES)] = "airfl-mem"
     """fedavg (no channel), ota (no memory), ota-smem (one round of memory), airfl-mem (long-term
-    memory), or module:name for your own scheme or memory rule."""
+    memory), ota-unbiased (no memory, divided by the keep rate), obda (a vote on signs), or
+    module:name for your own scheme or memory rule."""
     top_k: float = Field(1.0, gt=0, le=1)
     """The share of its entries that a device sends. The scheme's memory, if it has one, keeps the
     rest."""

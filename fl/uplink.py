@@ -16,7 +16,7 @@ import numpy as np
 from airfl_core.arrays import Array, Complexes, Mask, Reals
 from airfl_core.seeds import complex_normal, generator
 from fl.link import Sum
-from fl.power import Policy, largest_sqrt_rho, truncated_inversion
+from fl.power import Policy, largest_sqrt_rho, over_keep_rate, truncated_inversion
 
 Packing = Literal["iq", "real"]
 Fading = Literal["rayleigh", "rician", "static", "none"]
@@ -127,6 +127,7 @@ class Uplink:
     phase_error_rad: float = 0.0
     burst_loss: float = 0.0
     interleave: bool = True
+    divides_by_keep_rate: bool = False
 
     def burst_gains(self, round_number: int, attempt: int = 0) -> Complexes:
         """g for every device: a phase step since it sounded, or 0 if its burst goes missing."""
@@ -148,6 +149,10 @@ class Uplink:
                     error = np.zeros_like(intended)
                 symbols = layout.pack(row)
                 burst = self._transmit(round_number, attempt, device, symbols, gains[device].item())
+                if self.divides_by_keep_rate:
+                    boost = over_keep_rate(burst.kept)
+                    symbols, meant = symbols * boost, burst.expected_gain * np.float32(boost)
+                    burst = burst._replace(load=burst.load * boost**2, expected_gain=meant)
                 masked = symbols * burst.kept
                 intended += masked
                 if burst.true_gain is not burst.kept:

@@ -36,7 +36,7 @@ COLUMNS = (
     "predicted_nmse_db", "noise_nmse_db", "csi_nmse_db", "phase_nmse_db", "truncation_db",
     "incoherence", "frames", "airtime_s", "pilot_share", "pilot_energy_j",
     "train_s", "sound_s", "transmit_s", "receive_s", "commit_s",
-    "latency_s", "underflows", "late_bursts",
+    "latency_s", "underflows", "late_bursts", "energy_j",
 )  # fmt: skip
 
 

@@ -13,11 +13,12 @@ from airfl_core.seeds import complex_normal, generator
 from airfl_link.estimators.delivery import Delivery
 from airfl_link.fast.link import FastLink
 from airfl_link.frame_check import FrameCheck
-from airfl_link.overhead import check_amplitude, sum_costs
+from airfl_link.overhead import cells_j, check_amplitude, sum_costs
 from airfl_link.setup import Setup
 from fl.link import Deliver
 from fl.observations import Observations, level_db, spread
 from fl.power import load_policy
+from fl.schemes.registry import load_scheme
 from fl.thresholds import choose_thresholds
 from fl.uplink import CoherentSum, energy
 from flowgraphs.layout import Layout
@@ -35,10 +36,12 @@ class CoherentLink(FastLink[CheckedSum]):
     def __init__(self, setup: Setup, entries: int, snr: Reals, **channel: Any) -> None:
         super().__init__(setup, entries, snr, **channel)
         learning, power, radio = setup.learning, setup.power, self.setup.radio
+        scheme = load_scheme(learning.scheme, learning.code_dir)
         self._uplink = replace(
             self._uplink,
             policy=load_policy(power, learning.code_dir),
             thresholds=choose_thresholds(learning, power, self._uplink.snr),
+            divides_by_keep_rate=scheme.divides_by_keep_rate,
         )
         self._layout = Layout.plan(setup.waveform, radio, setup.seed, entries, self.devices)
         self._feedback = bool(learning.delivery_feedback)
@@ -76,6 +79,8 @@ class CoherentLink(FastLink[CheckedSum]):
         scalars = sum_costs(
             self._layout, *pilots, [result.attempts] * frames, [result.check_w] * frames
         )
+        payload_j = cells_j(self.setup.waveform, result.layout.uses, powers_w.sum())
+        scalars["energy_j"] = scalars["pilot_energy_j"] + result.attempts * payload_j
         scalars["sent_share"], scalars["sqrt_rho"] = float(shares.mean()), result.sqrt_rho
         scalars["incoherence"] = float(result.delivery.incoherence.mean())
         if self.setup.record.score:

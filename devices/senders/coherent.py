@@ -9,7 +9,8 @@ from airfl_core.arrays import Complexes, Reals
 from airfl_link import messages as say
 from devices.modem import PEAK_MARGIN, Modem
 from devices.senders.interface import Sender
-from fl.power import largest_sqrt_rho, load_policy
+from fl.power import largest_sqrt_rho, load_policy, over_keep_rate
+from fl.schemes.registry import load_scheme
 from flowgraphs import pilots
 from flowgraphs.layout import Layout
 from flowgraphs.precompensation import Precompensation
@@ -31,6 +32,7 @@ class CoherentSender(Sender):
         super().__init__(modem, entries)
         setup, devices = modem.setup, modem.setup.learning.devices
         self._policy = load_policy(setup.power, setup.learning.code_dir)
+        self._scheme = load_scheme(setup.learning.scheme, setup.learning.code_dir)
         self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
         self._check_pilots = pilots.check_pilots(self.layout, modem.device)
 
@@ -58,6 +60,8 @@ class CoherentSender(Sender):
         root_kappa, payload = math.sqrt(order.kappa), self._payload[order.frame]
         channel = order.response.astype(complex) / root_kappa
         weights = self._policy(channel, order.threshold) / root_kappa
+        if self._scheme.divides_by_keep_rate:
+            weights *= over_keep_rate(weights != 0)
         self._gains[order.frame] = weights * channel * root_kappa
         costs, energy = np.abs(weights) ** 2, self._energy[order.frame]
         # The floor keeps the masked cells within single precision, however large they are.
@@ -84,11 +88,9 @@ class CoherentSender(Sender):
         gains[layout.check_rows] = order.check_amplitude / (burst.check_amplitude or math.inf)
         parts = burst.samples.view(np.float32).reshape(len(gains), -1)
         parts *= gains
-        radio.set_slot(order.slot)
         clipped = radio.clipped
         return say.Sent(
-            spare_samples=radio.transmit(burst.samples, order.start_sample),
-            queue_samples=radio.queue_samples,
+            **vars(self._modem.send(order.slot, burst.samples, order.start_sample)),
             power_w=burst.power_w * scale**2,
             papr=burst.papr if scale else 0.0,
             clipped=radio.clipped - clipped,

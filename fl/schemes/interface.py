@@ -63,6 +63,8 @@ class Scheme:
     """
 
     access: ClassVar[Access] = "coherent"
+    divides_by_keep_rate: ClassVar[bool] = False
+    """With coherent access: a device divides each frame by the share that its mask keeps."""
 
     @classmethod
     def uses_channel(cls) -> bool:

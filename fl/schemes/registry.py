@@ -8,13 +8,17 @@ from fl.link import Access
 from fl.plugins import load_function
 from fl.schemes.interface import Scheme
 from fl.schemes.memory_rule import with_rule
+from fl.schemes.obda import Obda
 from fl.schemes.paper import AirFLMem, FedAvg, Ota, OtaSMem
+from fl.schemes.unbiased import OtaUnbiased
 
 BUILT_IN: dict[str, type[Scheme]] = {
     "fedavg": FedAvg,
     "ota": Ota,
     "ota-smem": OtaSMem,
     "airfl-mem": AirFLMem,
+    "ota-unbiased": OtaUnbiased,
+    "obda": Obda,
 }
 
 
