@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from airfl.operations.calibrating import calibrate, open_bench
     from airfl.operations.runner import run
     from airfl.run_folder.layout import Run
+    from airfl.studies.comparison import compare
     from airfl.studies.sweeping import sweep
     from airfl_core.errors import AirflError, InputError, RunError
     from fl.schemes.interface import DeviceRound, Scheme, ServerRound
@@ -33,6 +34,7 @@ __all__ = [
     "ServerRound",
     "aggregate",
     "calibrate",
+    "compare",
     "load_experiment",
     "open_bench",
     "run",
@@ -51,6 +53,7 @@ _HOMES = {
     "ServerRound": "fl.schemes.interface",
     "aggregate": "airfl.operations.aggregation",
     "calibrate": "airfl.operations.calibrating",
+    "compare": "airfl.studies.comparison",
     "load_experiment": "airfl.experiment.file",
     "open_bench": "airfl.operations.calibrating",
     "run": "airfl.operations.runner",

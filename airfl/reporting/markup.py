@@ -3,7 +3,11 @@
 import base64
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, tostring
+
+from airfl.reporting.style import CSS
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 Content: TypeAlias = Element | str | Iterable["Content"] | None
 
@@ -16,6 +20,20 @@ def tag(selector: str, /, *content: Content, **attributes: str) -> Element:
         element.set("class", " ".join(classes))
     _fill(element, content)
     return element
+
+
+def document(title: str, body: Element) -> bytes:
+    """All of a page but its doctype. It may load nothing, and run nothing."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("title", title),
+        tag("style", CSS),
+    )
+    page = tostring(tag("html", head, body, lang="en-GB"), "unicode", "html")
+    return page.encode(errors="replace") + b"\n"
 
 
 def image(data: bytes, kind: str, description: str, **attributes: str) -> Element:

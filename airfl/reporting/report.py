@@ -4,7 +4,6 @@ import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from xml.etree.ElementTree import tostring
 
 import matplotlib.style
 import numpy as np
@@ -12,15 +11,13 @@ import numpy as np
 from airfl.reporting.chart import STYLE
 from airfl.reporting.diagnosis import diagnose
 from airfl.reporting.evidence import Evidence
-from airfl.reporting.markup import tag
+from airfl.reporting.markup import document
 from airfl.reporting.page import Subject, body
-from airfl.reporting.style import CSS
 from airfl.run_folder.layout import Run
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, writing
 
 _MAX_RUNS = 24  # each has a pen of its own
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_report(runs: Sequence[Run], out: Path) -> list[Subject]:
@@ -43,19 +40,11 @@ def write_report(runs: Sequence[Run], out: Path) -> list[Subject]:
         named = zip(_short_names(list(by_folder)), evidence, strict=True)
         subjects = [Subject(i, name, run, diagnose(run)) for i, (name, run) in enumerate(named)]
         content = body(subjects)
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        tag("title", "airfl: ", ", ".join(subject.name for subject in subjects)),
-        tag("style", CSS),
-    )
-    page = tostring(tag("html", head, content, lang="en-GB"), "unicode", "html")
+    page = document("airfl: " + ", ".join(subject.name for subject in subjects), content)
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     with atomic(out) as file:
-        file.write(opening + page.encode(errors="replace") + b"\n")
+        file.write(opening + page)
     return subjects
 
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 from airfl.experiment import Experiment, flatten
@@ -11,9 +10,7 @@ from airfl.studies.reproduction.figures import draw_figures
 from airfl.studies.reproduction.findings import Findings
 from airfl.studies.reproduction.plan import base_experiment, plan
 from airfl.studies.sweeping.results import write_csv, write_results
-from airfl.studies.sweeping.store import open_store
-from airfl.studies.sweeping.study import check_plan, run_trials
-from airfl_core.errors import RunError
+from airfl.studies.sweeping.runner import open_runner
 
 
 def reproduce(
@@ -34,21 +31,14 @@ def reproduce(
     """
     base = base_experiment(flatten(overrides or {}), backend, quick)
     trials = plan(base, seeds, quick)
-    check_plan(trials, jobs, scheduler)
-    with open_store(Path(out).expanduser().absolute()) as store:
-        if progress:
-            print(_heading(base), flush=True)
-        results = run_trials(trials, store, jobs, scheduler, progress)
-        write_results(store.folder, results)
-        if failed := [result for result in results if result.outcome.status == "failed"]:
-            raise RunError(
-                f"{len(failed)} of {len(results)} trials failed, so nothing was drawn or judged. "
-                f"The same command runs only those again. The first: {failed[0].outcome.message}"
-            )
+    with open_runner(out, trials, jobs, scheduler, progress) as runner:
+        runner.say(_heading(base))
+        results = runner.run_all(trials)
+        write_results(runner.folder, results)
         findings = Findings(results)
-        draw_figures(store.folder, findings)
+        draw_figures(runner.folder, findings)
         claims = check_claims(findings)
-        write_csv(store.folder / "claims.csv", (claim._asdict() for claim in claims))
+        write_csv(runner.folder / "claims.csv", (claim._asdict() for claim in claims))
     return claims
 
 

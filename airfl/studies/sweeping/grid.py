@@ -22,7 +22,7 @@ def parse_grid(assignments: Iterable[str] | None) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {}
     for assignment in assignments or ():
         name, _, text = (part.strip() for part in assignment.partition("="))
-        items = _split(text)
+        items = split_list(text)
         if not (name and all(items)):
             raise InputError(
                 "--grid takes KEY=VALUE,VALUE,... with no value empty, such as "
@@ -34,7 +34,7 @@ def parse_grid(assignments: Iterable[str] | None) -> dict[str, list[Any]]:
     return grid
 
 
-def _split(text: str) -> list[str]:
+def split_list(text: str) -> list[str]:
     """Cut at the commas that are outside brackets and quotes."""
     items, depth = [""], 0
     for token in _TOKEN.findall(text):

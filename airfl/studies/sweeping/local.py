@@ -12,11 +12,10 @@ from fl.settings import is_plugin
 
 
 def run_locally(
-    trials: Sequence[Trial], store: Store, jobs: int | None
+    trials: Sequence[Trial], store: Store, jobs: int | None, workers: Workers
 ) -> Generator[tuple[Trial, Outcome], None, None]:
-    """Yield each trial as it ends. Closing the generator stops the rest."""
+    """Yield each trial as it ends. Closing the generator early stops the rest, and the workers."""
     _check_data(trials)
-    workers = Workers()
 
     def run(trial: Trial) -> tuple[Trial, Outcome]:
         if not (resume := store.can_resume(trial)):
@@ -28,9 +27,11 @@ def run_locally(
     try:
         for future in as_completed([threads.submit(run, trial) for trial in trials]):
             yield future.result()
-    finally:
+    except BaseException:
         threads.shutdown(wait=False, cancel_futures=True)
         workers.close()
+        raise
+    finally:
         threads.shutdown()
 
 

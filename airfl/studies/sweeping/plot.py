@@ -48,12 +48,12 @@ def label_axes(axes: Axes, x_name: str, column: str) -> None:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, dpi: int = 120) -> None:
     for axes in figure.axes:
         if axes.get_ylabel() == AXIS_NAMES["test_accuracy"]:  # few seeds make very wide bands
             axes.set_ylim(*np.clip(axes.get_ylim(), 0, 1))
     with atomic(path) as file:
-        figure.savefig(file, format=path.suffix[1:], dpi=120)
+        figure.savefig(file, format=path.suffix[1:], dpi=dpi)
 
 
 def caption(results: Sequence[Result]) -> str:
@@ -156,7 +156,7 @@ def _grouped(results: Iterable[Result], names: Sequence[str]) -> dict[str, list[
         groups.setdefault(tuple(as_text(result.trial.labels[n]) for n in names), []).append(result)
     keys = [name.rpartition(".")[2] for name in names]
     return {
-        ", ".join(f"{key} = {_plain(text)}" for key, text in zip(keys, texts, strict=True)): members
+        ", ".join(f"{key} = {plain(text)}" for key, text in zip(keys, texts, strict=True)): members
         for texts, members in groups.items()
     }
 
@@ -170,9 +170,9 @@ def _spans_decades(values: Sequence[float]) -> bool:
 
 
 def _shown(text: str) -> str:
-    return _plain(text if len(text) <= _LONGEST_LABEL else f"…{text[1 - _LONGEST_LABEL :]}")
+    return plain(text if len(text) <= _LONGEST_LABEL else f"…{text[1 - _LONGEST_LABEL :]}")
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Matplotlib would read what stands between dollar signs as TeX."""
     return text.replace("$", r"\$") or "unset"

@@ -18,6 +18,7 @@ from airfl_core.arrays import Reals
 from airfl_core.files import write_text
 
 CURVES = ("train_loss", "test_accuracy", "nmse_db")
+COSTS = ("airtime_s", "energy_j")
 _BLOWN_UP = 2.0  # times the untrained loss: a run can be lost long before a float overflows
 
 
@@ -45,7 +46,8 @@ class Result:
                 final = {
                     name: math.nan if summary[name] is None else summary[name] for name in final
                 }
-        return cls(trial, outcome, {name: run.rounds[name] for name in ("round", *CURVES)}, final)
+        columns = {name: run.rounds[name] for name in ("round", *CURVES, *COSTS)}
+        return cls(trial, outcome, columns, final)
 
     def row(self) -> dict[str, Any]:
         folder = f"cells/{self.trial.key}"

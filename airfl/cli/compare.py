@@ -1,0 +1,44 @@
+"""``airfl compare``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from airfl.cli.options import ExperimentArgument, SetOption
+from airfl.cli.sweep import JobsOption, SchedulerOption, SeedsOption
+
+
+def compare(
+    experiment: ExperimentArgument,
+    schemes: Annotated[
+        list[str],
+        typer.Option(
+            metavar="A,B,C",
+            help="As in ota,airfl-mem. One may have keys of its own: 'ota[power.threshold=0.1]'.",
+        ),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="A new folder, or an earlier one to go on with.")
+    ],
+    seeds: SeedsOption = None,
+    assignments: SetOption = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    """Compare schemes, each at its own best learning rate."""
+    from airfl.experiment.file import parse_overrides
+    from airfl.studies import comparison
+    from airfl.studies.sweeping.grid import parse_seeds
+
+    comparison.compare(
+        experiment,
+        out,
+        ",".join(schemes),
+        parse_overrides(assignments),
+        seeds=parse_seeds(seeds),
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=True,
+    )
+    print(f"\nWrote compare.csv, compare.html and the figures in {out}.")

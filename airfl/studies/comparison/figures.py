@@ -1,0 +1,149 @@
+"""The comparison's figures, each the width of a journal's column, as PNG and PDF."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from airfl.studies.comparison.entrants import REFERENCE
+from airfl.studies.comparison.standings import Standing
+from airfl.studies.sweeping.plot import draw_band, label_axes, mark_diverged, plain, save
+from airfl.studies.sweeping.results import Estimate
+from airfl_core.files import writing
+
+_STYLE = {"font.size": 8, "lines.linewidth": 1.2, "lines.markersize": 3.5, "pdf.fonttype": 42}
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#7f7f7f")
+_MARKERS = "osD^vP*<>"  # so that the lines differ in print too
+_SCORES = {"test_accuracy": "accuracy", "train_loss": "loss"}
+_AXES = {
+    "rounds": ("round", "Round"),
+    "airtime": ("airtime_s", "Airtime (s)"),
+    "energy": ("energy_j", "Energy radiated by all devices (J)"),
+}
+
+
+def draw_figures(folder: Path, standings: Sequence[Standing]) -> list[Path]:
+    """Returns the PNGs. A task with no accuracy gets its loss against each axis."""
+    has_accuracy = any(np.isfinite(s.final("test_accuracy")).any() for s in standings)
+    wanted = [("test_accuracy" if has_accuracy else "train_loss", axis) for axis in _AXES]
+    wanted += [("train_loss", "rounds")] * has_accuracy
+    with writing(folder):  # an earlier comparison's would pass for this one's
+        for name in _SCORES.values():
+            for axis in _AXES:
+                for suffix in ("png", "pdf"):
+                    (folder / f"{name}_vs_{axis}.{suffix}").unlink(missing_ok=True)
+    paths = []
+    with matplotlib.style.context(["default", _STYLE]):
+        for score, axis in wanted:
+            axes = _new_axes(standings)
+            draw_curves(axes, standings, score, axis)
+            paths.append(_finish(axes, standings, folder / f"{_SCORES[score]}_vs_{axis}"))
+        axes = _new_axes(standings)
+        draw_tuning(axes, standings)
+        return [*paths, _finish(axes, standings, folder / "loss_vs_rate")]
+
+
+def draw_curves(axes: Axes, standings: Sequence[Standing], score: str, axis: str) -> None:
+    """Against a cost, a scheme that has none is a level line at its final score."""
+    cost, name = _AXES[axis]
+    label_axes(axes, name, score)
+    totals, means = [], []
+    for standing, style in zip(standings, _styles(standings), strict=True):
+        if not (curve := standing.curve(score)):
+            continue
+        means += [estimate.mean for estimate in curve.values()]
+        style["markevery"] = max(1, len(curve) // 6)
+        if axis == "rounds":
+            draw_band(axes, curve, **style)
+        elif (spent := standing.spent(cost))[-1] > 0:
+            draw_band(axes, {spent[n]: e for n, e in curve.items() if spent[n] > 0}, **style)
+            totals.append(spent[-1])
+        else:
+            style["marker"] = ""
+            axes.axhline(curve[max(curve)].mean, **style)
+    if totals and max(totals) > 5 * min(totals):
+        axes.set_xscale("log")
+    elif totals:
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    if score == "train_loss" and means and min(means) > 0:
+        _log_loss(axes, min(means), max(means))
+
+
+def draw_tuning(axes: Axes, standings: Sequence[Standing]) -> None:
+    """The mean final loss of the seeds that ran at each rate. Crosses mark divergence."""
+    label_axes(axes, "Learning rate", "train_loss")
+    axes.set(xscale="log", ylabel="Final training loss")
+    losses: list[float] = []
+    for row, (standing, style) in enumerate(zip(standings, _styles(standings), strict=True)):
+        tuning = standing.tuning
+        tried = {
+            tuning.rate(r): tuning.loss(r, list(tuning.tried[r])) for r in sorted(tuning.tried)
+        }
+        held = {rate: loss for rate, loss in tried.items() if math.isfinite(loss)}
+        losses += held.values()
+        axes.plot(list(held), list(held.values()), **style)
+        mark_diverged(axes, [rate for rate in tried if rate not in held], style["color"], row)
+        best = Estimate.of(standing.final("train_loss")).mean
+        axes.plot(standing.rate, best, "o", color=style["color"], fillstyle="none", markersize=8)
+    if losses and min(losses) > 0:
+        _log_loss(axes, min(losses), 1.5 * max(losses))
+
+
+def _log_loss(axes: Axes, least: float, most: float) -> None:
+    """Fit the means: few seeds make bands that reach below zero."""
+    axes.set(yscale="log", ylim=(least / 1.25, most * 1.25))
+    if most < 100 * least:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("")
+
+
+def _styles(standings: Sequence[Standing]) -> list[dict[str, Any]]:
+    styles = []
+    for row, standing in enumerate(standings):
+        style: dict[str, Any] = {"label": plain(standing.label)}
+        if standing.label == REFERENCE:
+            style |= {
+                "color": "black",
+                "linestyle": ":",
+                "zorder": 3,
+                "label": "FedAvg, no channel",
+            }
+        else:
+            style |= {
+                "color": _COLOURS[row % len(_COLOURS)],
+                "marker": _MARKERS[row % len(_MARKERS)],
+            }
+        styles.append(style)
+    return styles
+
+
+def _legend_columns(standings: Sequence[Standing]) -> int:
+    return 2 if max(len(standing.label) for standing in standings) <= 24 else 1
+
+
+def _new_axes(standings: Sequence[Standing]) -> Axes:
+    legend_rows = math.ceil(len(standings) / _legend_columns(standings))
+    width = max(3.5, 0.6 + 0.06 * max(len(standing.label) for standing in standings))
+    return Figure(
+        figsize=(min(width, 12), 2.7 + 0.16 * legend_rows), layout="constrained"
+    ).subplots()
+
+
+def _finish(axes: Axes, standings: Sequence[Standing], stem: Path) -> Path:
+    figure, radios = axes.figure, [standing.tuning.experiment.radio for standing in standings]
+    assert isinstance(figure, Figure)
+    if not any(radio.is_real for radio in radios):
+        axes.set_title("Emulated channel", loc="right", fontsize=7, color="dimgrey")
+    if axes.get_legend_handles_labels()[0]:
+        columns = _legend_columns(standings)
+        figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=7)
+    save(figure, stem.with_suffix(".pdf"))
+    save(figure, stem.with_suffix(".png"), dpi=250)
+    return stem.with_suffix(".png")

@@ -1,0 +1,67 @@
+"""The comparison as one page that needs no other file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from airfl.experiment import Experiment
+from airfl.experiment.description import describe_backend
+from airfl.reporting.markup import document, image, table, tag
+from airfl_core.files import atomic
+
+_METHOD = (
+    "Each scheme ran at the learning rate with the lowest mean final training loss, on a ladder of "
+    "half octaves. The test set played no part in that. Bands, ± and brackets are 95% intervals "
+    "over the seeds. Airtime and energy are totals of the uplink, with every pilot and "
+    "retransmission that the backend sends."
+)
+_CAPTIONS = {
+    "rate": "The search. A ring marks the rate chosen, and a cross one that diverged. Far from the "
+    "ring, only one seed ran.",
+}
+
+
+def write_page(
+    path: Path,
+    experiment: Experiment,
+    seeds: int,
+    summary: Sequence[Sequence[str]],
+    verdicts: Sequence[str],
+    figures: Sequence[Path],
+) -> None:
+    learning, is_real = experiment.learning, experiment.radio.is_real
+    facts = (
+        f"{learning.model} on {learning.dataset}, K = {learning.devices:,}, {learning.rounds:,} "
+        f"rounds, {seeds} seed{'s' * (seeds > 1)}, {describe_backend(experiment)}"
+    )
+    origin = (
+        ("span.badge.real", "Real radios")
+        if is_real
+        else ("span.badge", "Emulated: no radio took part")
+    )
+    header = tag(
+        "header",
+        tag("p.brand", "airfl compare"),
+        tag("h1", "Each scheme at its best learning rate"),
+        tag("p.facts", facts),
+        tag("p", tag(*origin)),
+    )
+    main = tag(
+        "main",
+        table("numbers", summary[0], summary[1:]),
+        tag("p.aside", _METHOD),
+        tag("h2", "What the training losses show"),
+        tag("ul", (tag("li", verdict) for verdict in verdicts)),
+        tag("h2", "Figures"),
+        tag("div.grid", (_card(figure) for figure in figures)),
+        tag("details", tag("summary", "The experiment"), tag("pre", experiment.to_toml())),
+    )
+    with atomic(path) as file:
+        file.write(b"<!doctype html>\n" + document("airfl compare", tag("body", header, main)))
+
+
+def _card(path: Path) -> Element:
+    score, _, axis = path.stem.partition("_vs_")
+    title = f"{score.capitalize()} against {axis}"
+    caption = tag("figcaption", _CAPTIONS.get(axis), f" For print: {path.stem}.pdf")
+    return tag("figure", tag("h4", title), image(path.read_bytes(), "png", title), caption)

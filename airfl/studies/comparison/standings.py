@@ -1,0 +1,167 @@
+"""What the tuned runs support: each scheme's figures, and which differences are real."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from airfl.studies.comparison.tuning import Tuning
+from airfl.studies.sweeping.results import COSTS, Estimate, Result, mean_curve
+from airfl_core.arrays import Reals
+
+SCORES = ("train_loss", "test_accuracy")
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A scheme at its best rate. Arrays have a value for each seed."""
+
+    tuning: Tuning
+
+    @property
+    def label(self) -> str:
+        return self.tuning.label
+
+    @property
+    def diverged(self) -> bool:
+        return any(result.outcome.status != "done" for result in self.tuning.results)
+
+    @property
+    def rate(self) -> float:
+        return math.nan if self.diverged else self.tuning.rate(self.tuning.best)
+
+    def final(self, column: str) -> Reals:
+        """A score after the last round, or a cost over all rounds."""
+        results = self.tuning.results
+        if self.diverged:
+            return np.full(len(results), math.nan)
+        return np.array(
+            [_spent(r, column)[-1] if column in COSTS else r.final[column] for r in results]
+        )
+
+    def excess(self, other: "Standing") -> Estimate:
+        """How far the loss is above the other's with the same seed, as a share of it.
+
+        The mean and its interval are taken on the ratio's logarithm, so neither side is favoured.
+        """
+        with np.errstate(all="ignore"):
+            ratios = np.log(self.final("train_loss") / other.final("train_loss"))
+            return Estimate(*np.expm1(Estimate.of(ratios)).tolist())
+
+    @property
+    def resolution(self) -> float:
+        """The share by which the next lower rate raises the loss: what finer tuning might gain."""
+        best, lower = (self.tuning.loss(self.tuning.best - down) for down in (0, 1))
+        return lower / best - 1 if best > 0 and math.isfinite(lower) else 0.0
+
+    def curve(self, score: str) -> dict[int, Estimate]:
+        return {} if self.diverged else mean_curve(self.tuning.results, score)
+
+    def spent(self, cost: str) -> Reals:
+        """The mean cost up to each round, from round 0."""
+        return np.mean([_spent(result, cost) for result in self.tuning.results], axis=0)
+
+    def row(self, reference: "Standing") -> dict[str, Any]:
+        estimates = {name: Estimate.of(self.final(name)) for name in (*SCORES, *COSTS)}
+        estimates["loss_above_fedavg"] = self.excess(reference)
+        row = {"scheme": self.label, "learning_rate": self.rate}
+        row |= {name: estimate.mean for name, estimate in estimates.items()}
+        for name in (*SCORES, "loss_above_fedavg"):
+            row |= {f"{name}_low": estimates[name].low, f"{name}_high": estimates[name].high}
+        return row | {"seeds": len(self.tuning.seeds)}
+
+    def curve_rows(self) -> Iterator[dict[str, Any]]:
+        if self.diverged:
+            return
+        curves, costs = {s: self.curve(s) for s in SCORES}, {c: self.spent(c) for c in COSTS}
+        for number in curves["train_loss"]:
+            row = {"scheme": self.label, "round": number}
+            row |= {cost: float(spent[number]) for cost, spent in costs.items()}
+            for score, curve in curves.items():
+                names = score, f"{score}_low", f"{score}_high"
+                row |= zip(names, curve.get(number, Estimate.of([])), strict=True)
+            yield row
+
+
+def _spent(result: Result, cost: str) -> Reals:
+    """A round that sent nothing has no entry, and a scheme with no channel has none at all."""
+    return np.nancumsum(result.rounds[cost])
+
+
+def doubt(worse: Standing, better: Standing) -> str | None:
+    """Why the first's higher loss shows no real difference, if it does not."""
+    excess = worse.excess(better)
+    if len(worse.tuning.seeds) > 1 and not excess.low > 0:
+        return "its interval includes zero"
+    if not excess.mean > worse.resolution:
+        return "one step of its rate changes it by more"
+    return None
+
+
+def verdicts(standings: Sequence[Standing]) -> Iterator[str]:
+    """The ranking by training loss in sentences, with every pair that it cannot separate."""
+    ranked = sorted(
+        (standing for standing in standings if not standing.diverged),
+        key=lambda standing: np.mean(np.log(standing.final("train_loss") + 1e-300)),
+    )
+    for (i, better), (j, worse) in combinations(enumerate(ranked), 2):
+        gap = percent(worse.excess(better))
+        if reason := doubt(worse, better):
+            yield (
+                f"{better.label} and {worse.label} cannot be told apart: the second's loss is "
+                f"{gap}, and {reason}."
+            )
+        elif all(doubt(between, better) for between in ranked[i + 1 : j]):
+            yield f"{better.label} beats {worse.label}, whose loss is {gap}."
+    for standing in standings:
+        tuning = standing.tuning
+        if standing.diverged:
+            rates = f"{tuning.rate(min(tuning.tried)):g} to {tuning.rate(max(tuning.tried)):g}"
+            yield f"{standing.label} has no result: no rate from {rates} held with every seed."
+        elif tuning.is_at_limit:
+            yield (
+                f"{standing.label} is not tuned: its rate is at the end of the search. Start "
+                "nearer, with learning.learning_rate."
+            )
+        for warning in dict.fromkeys(r.outcome.message for r in tuning.results):
+            if warning and not standing.diverged:
+                yield f"{standing.label}: {warning}"
+    if len(standings[0].tuning.seeds) == 1:
+        yield "One seed gives no interval, so any of these gaps may be chance. Add --seeds 5."
+
+
+def percent(estimate: Estimate) -> str:
+    """Such as ``+12.0% (+3.1 to +21.7)``."""
+    if math.isnan(estimate.mean):
+        return "-"
+    mean, low, high = (100 * value for value in estimate)
+    return f"{mean:+z.1f}%" + ("" if math.isnan(low) else f" ({low:+z.1f} to {high:+z.1f})")
+
+
+def summary_table(standings: Sequence[Standing], reference: Standing) -> list[list[str]]:
+    """The heads, and a row of text for each scheme."""
+
+    def spelt(values: Reals, form: str) -> str:
+        mean, _, high = Estimate.of(values)
+        spread = "" if math.isnan(high) else f" ± {high - mean:{form}}"
+        return "-" if math.isnan(mean) else f"{mean:{form}}{spread}"
+
+    rows = [
+        ["Scheme", "Rate", "Training loss", "Above FedAvg", "Accuracy", "Airtime (s)", "Energy (J)"]
+    ]
+    for standing in standings:
+        loss, costs = standing.final("train_loss"), (standing.final(c).mean() for c in COSTS)
+        rows.append(
+            [
+                standing.label,
+                "-" if standing.diverged else f"{standing.rate:g}",
+                spelt(loss, ".3f" if 0.05 < loss.mean() < 100 else ".3g"),
+                "-" if standing is reference else percent(standing.excess(reference)),
+                spelt(standing.final("test_accuracy"), ".1%"),
+                *(f"{cost:.3g}" if cost > 0 else "-" for cost in costs),
+            ]
+        )
+    return rows

@@ -1,0 +1,126 @@
+"""The search for each scheme's best learning rate, by its final training loss.
+
+Rates lie on a ladder of half octaves through the experiment's own. One seed finds the region, in
+strides of a factor 4 and then 2. All seeds then decide between neighbouring rungs. At every stride
+the search goes on until the best rate has a worse one on either side.
+"""
+
+import math
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from airfl.experiment import Experiment
+from airfl.studies.sweeping.results import Result
+from airfl.studies.sweeping.runner import Runner
+from airfl.studies.sweeping.trial import Trial
+
+_REACH = 40  # rungs either way: a factor of a million
+_RATES = 1e-12, 1e12
+_FIRST_RUNGS = (-8, -4, 0, 4)  # a rate that is far too high shows no slope, so look low
+_LEARNT = 0.9  # of the untrained loss
+
+
+@dataclass
+class Tuning:
+    """One scheme's search, and in the end its result."""
+
+    label: str
+    experiment: Experiment
+    seeds: Sequence[int]
+    tried: dict[int, dict[int, Result]] = field(default_factory=dict)
+    """By rung and seed."""
+    best: int = 0
+    results: Sequence[Result] = ()
+    """At the best rate, for each seed, evaluated as often as the experiment says."""
+
+    def rate(self, rung: int) -> float:
+        start = self.experiment.learning.learning_rate
+        return float(f"{start * 2 ** (rung / 2):.3g}") if rung else start
+
+    def loss(self, rung: int, seeds: Sequence[int] | None = None) -> float:
+        """The mean final loss. It is infinite if a seed diverged, and NaN if one has not run."""
+        runs = [self.tried.get(rung, {}).get(seed) for seed in seeds or self.seeds]
+        if not all(runs):
+            return math.nan
+        mean = float(np.mean([run.final["train_loss"] for run in runs if run]))
+        return math.inf if math.isnan(mean) else mean
+
+    @property
+    def is_at_limit(self) -> bool:
+        return not (self._allows(self.best - 1) and self._allows(self.best + 1))
+
+    def every_result(self) -> list[Result]:
+        """One for each rate and seed that ran, by rising rate."""
+        tried = self.tried | {self.best: dict(zip(self.seeds, self.results, strict=True))}
+        return [result for rung in sorted(tried) for result in tried[rung].values()]
+
+    def trial(self, rung: int, seed: int, eval_every: int) -> Trial:
+        rate = self.rate(rung)
+        changes = {"seed": seed, "learning": {"learning_rate": rate, "eval_every": eval_every}}
+        labels = {"scheme": self.label, "learning_rate": rate}
+        return Trial.of(self.experiment.with_overrides(changes), labels)
+
+    def search(self) -> Generator[list[Trial], list[Result], None]:
+        """Yields each batch of trials that it needs, and is sent their results."""
+        scout = self.seeds[:1]
+        wanted: Sequence[int] = _FIRST_RUNGS
+        while wanted := [rung for rung in wanted if self._allows(rung)]:
+            yield from self._try(wanted, scout)
+            wanted = () if self._has_learnt() else (min(self.tried) - 4, max(self.tried) + 4)
+        for stride, seeds in ((4, scout), (2, scout), (1, self.seeds)):
+            yield from self._climb(stride, seeds)
+        every = self.experiment.learning.eval_every
+        self.results = yield [self.trial(self.best, seed, every) for seed in self.seeds]
+
+    def _climb(
+        self, stride: int, seeds: Sequence[int]
+    ) -> Generator[list[Trial], list[Result], None]:
+        self.best = self._best_for(self.seeds[:1])
+        while True:
+            around = self.best - stride, self.best, self.best + stride
+            yield from self._try([rung for rung in around if self._allows(rung)], seeds)
+            best = self._best_for(seeds)
+            if best == self.best:
+                return
+            self.best = best
+
+    def _try(
+        self, rungs: Sequence[int], seeds: Sequence[int]
+    ) -> Generator[list[Trial], list[Result], None]:
+        """Only the last round is evaluated, which is most of the cost of a small model."""
+        due = [(r, seed) for r in rungs for seed in seeds if seed not in self.tried.get(r, {})]
+        if due:
+            results = yield [self.trial(*run, self.experiment.learning.rounds) for run in due]
+            for (rung, seed), result in zip(due, results, strict=True):
+                self.tried.setdefault(rung, {})[seed] = result
+
+    def _best_for(self, seeds: Sequence[int]) -> int:
+        """If all diverge, the lowest. A tie goes to the rate nearest the experiment's."""
+        losses = {r: loss for r in self.tried if not math.isnan(loss := self.loss(r, seeds))}
+        return min(losses, key=lambda r: (losses[r], r if math.isinf(losses[r]) else abs(r)))
+
+    def _has_learnt(self) -> bool:
+        runs = (run for by_seed in self.tried.values() for run in by_seed.values())
+        done = (run for run in runs if run.outcome.status == "done")
+        return any(r.final["train_loss"] < _LEARNT * r.rounds["train_loss"][0] for r in done)
+
+    def _allows(self, rung: int) -> bool:
+        return abs(rung) <= _REACH and _RATES[0] <= self.rate(rung) <= _RATES[1]
+
+
+def tune(
+    runner: Runner, entrants: Mapping[str, Experiment], seeds: Sequence[int]
+) -> dict[str, Tuning]:
+    """All the searches advance together, so that each batch can fill the cores."""
+    tunings = {label: Tuning(label, experiment, seeds) for label, experiment in entrants.items()}
+    batches = {search: next(search) for search in (t.search() for t in tunings.values())}
+    while batches:
+        results = iter(runner.run_all([trial for batch in batches.values() for trial in batch]))
+        for search, batch in list(batches.items()):
+            try:
+                batches[search] = search.send([next(results) for _ in batch])
+            except StopIteration:
+                del batches[search]
+    return tunings
