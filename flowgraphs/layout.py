@@ -1,12 +1,13 @@
 """Where each entry of a vector sits in the bursts of a round, and where the check pilots sit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy.fft
 
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.seeds import generator, number
@@ -14,6 +15,7 @@ from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
 _MAX_DRIFT_SAMPLES = 2  # of the prefix that a free clock may use up in one burst
+_SPREAD_SYMBOLS = 32
 
 
 @dataclass(frozen=True)
@@ -77,15 +79,16 @@ class Layout:
         return rows.reshape(-1, self.check_symbols)
 
     def pack(self, vector: Reals, round_number: int) -> Complexes:
-        """Pad, interleave, flip signs and pair up. `unpack` undoes it exactly."""
+        """Pad, interleave, flip signs, pair up and spread. `unpack` undoes it."""
         slots = np.empty((self.frames, len(self._signs)), np.float32)
         slots.reshape(-1)[: self.entries], slots.reshape(-1)[self.entries :] = vector, 0
         _rotated(slots, self._roll(round_number)).take(self._order, 1, slots, "clip")
         slots *= self._signs
         cells = slots.view(np.complex64) if self._is_iq else slots.astype(np.complex64)
-        return cells.reshape(self.frames, self.payload_symbols, -1)
+        return self._spread(cells.reshape(self.frames, self.payload_symbols, -1), scipy.fft.fft)
 
     def unpack(self, payload: Complexes, round_number: int) -> Reals:
+        payload = self._spread(payload, scipy.fft.ifft)
         slots = payload.view(payload.real.dtype) if self._is_iq else payload.real
         slots = slots.reshape(self.frames, -1) * self._signs
         return self._unrolled(slots.take(self._inverse, axis=1, mode="clip"), round_number)
@@ -103,6 +106,19 @@ class Layout:
     def per_entry(self, per_subcarrier: Array, round_number: int) -> Array:
         """Each entry's value in an array of (frames, subcarriers), such as a mask."""
         return self._unrolled(per_subcarrier.take(self._subcarriers, axis=1), round_number)
+
+    def _spread(self, payload: Complexes, transform: Callable[..., Complexes]) -> Complexes:
+        """A unitary DFT along time, in blocks. Entries stay on their subcarrier, and in its mask.
+
+        It commutes with a linear sum, and with no other kind of access.
+        """
+        if not self.waveform.dft_spread:
+            return payload
+        frames, symbols, subcarriers = payload.shape
+        even = max(symbols // _SPREAD_SYMBOLS - 1, 0) * _SPREAD_SYMBOLS  # the last takes the rest
+        blocks = payload[:, :even].reshape(frames, -1, _SPREAD_SYMBOLS, subcarriers)
+        spread = transform(blocks, axis=2, norm="ortho").reshape(frames, even, subcarriers)
+        return np.concatenate([spread, transform(payload[:, even:], axis=1, norm="ortho")], axis=1)
 
     def _unrolled(self, slots: Array, round_number: int) -> Array:
         return _rotated(slots, -self._roll(round_number)).reshape(-1)[: self.entries]

@@ -33,6 +33,9 @@ class Waveform(Settings):
     """`real`: one entry per cell, as in the paper. `iq`: two, in half the airtime."""
     interleave: bool = True
     """Permute the entries afresh each round, so that a static channel masks different ones."""
+    dft_spread: bool = False
+    """Spread each subcarrier's cells over 32 symbols, so that a few large entries make no peak
+    that would lower rho. Only coherent sums are spread. On by default on real radios."""
     frame_symbols: int = Field(4096, ge=1, le=65_536)
     """The most payload symbols behind one sounding. A longer vector takes several frames."""
 

@@ -105,8 +105,9 @@ class Experiment(Settings):
     def _resolve_and_check(self) -> Self:
         on_hardware = self.radio.has_converters
         carrier_hz = _HARDWARE_CARRIER_HZ if on_hardware else Waveform().carrier_hz
+        waveform = _with_default(self.waveform, "carrier_hz", carrier_hz)
         vars(self).update(
-            waveform=_with_default(self.waveform, "carrier_hz", carrier_hz),
+            waveform=_with_default(waveform, "dft_spread", self.radio.is_real),
             learning=_with_default(self.learning, "delivery_feedback", on_hardware),
         )
         if self.radio.measures_latency:

@@ -58,3 +58,17 @@ def test_pilots_take_at_most_a_quarter_of_the_airtime(devices):
 def test_tracking_cuts_a_vector_into_short_frames():
     layout = plan(79_510, radio=RadioSettings(clock="free", tracking_interval_s=0.004))
     assert layout.payload_symbols * 80 <= 4000 < layout.payload_symbols * 80 * 1.1
+
+
+@pytest.mark.parametrize("entries", [50, 3100, 79_510])
+@pytest.mark.parametrize("packing", ["iq", "real"])
+def test_spreading_keeps_energy_and_masks_and_dilutes_a_large_entry(entries, packing):
+    layout = plan(entries, packing=packing, dft_spread=True)
+    vector = np.random.default_rng(0).standard_normal(entries, np.float32)
+    vector[7] = 1000
+    payload = layout.pack(vector, 3)
+    assert np.sum(np.abs(payload) ** 2) == pytest.approx(vector @ vector, rel=1e-5)
+    assert np.abs(payload).max() < 5 + 1000 / min(layout.payload_symbols, 32) ** 0.5
+    kept = np.random.default_rng(0).random((layout.frames, 48)) < 0.5
+    arrived = layout.unpack(payload * kept[:, None], 3)
+    np.testing.assert_allclose(arrived, vector * layout.per_entry(kept, 3), atol=1e-3)
