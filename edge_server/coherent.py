@@ -1,5 +1,7 @@
 """Coherent access, from the server's side. `frames` has its steps, and `pipeline` their order."""
 
+import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +21,8 @@ from fl.thresholds import choose_thresholds
 from flowgraphs.layout import Layout
 
 _THRESHOLD_OVER_CSI_ERROR = 10
+_STILL = 1e-3  # the incoherence below which a sounding keeps
+_KEEPS_S = 0.1
 
 
 class MaskedSum(FramedSum[Frame]):
@@ -48,6 +52,7 @@ class CoherentUplink(Uplink[MaskedSum]):
         self._frames = Frames(setup, roster, sounder, self.survey, self.layout, self._feedback)
         self._early: Pipeline | None = None
         self._trains_quickly = True
+        self._summed_at = -math.inf
 
     @property
     def thresholds(self) -> Reals:
@@ -55,7 +60,9 @@ class CoherentUplink(Uplink[MaskedSum]):
 
     def prepare(self, devices: list[int]) -> None:
         """Survey the devices that are new, and set every threshold from what was measured."""
-        setup, survey, self._early = self.setup, self.survey, None
+        setup, survey = self.setup, self.survey
+        if np.isnan(survey.kappa[devices]).any():
+            self._early = None  # the survey listens past it
         super().prepare(devices)
         if np.isnan(self.thresholds[devices]).any():
             floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
@@ -63,22 +70,31 @@ class CoherentUplink(Uplink[MaskedSum]):
                 setup.learning, setup.power, survey.snr, floor, self._gains
             )
 
+    def sound(self, round_number: int, devices: list[int]) -> tuple[Reals, Observations]:
+        self._early = None
+        return super().sound(round_number, devices)
+
     def begin(self, round_number: int, devices: list[int]) -> None:
         """If the devices train quickly, a sounding's latency hides them."""
         self._frames.seconds.clear()
         if self.sounder.radio.lossless or not devices:
             return  # its time stands still meanwhile
-        self._early = Pipeline(self._frames, round_number, devices)
-        self._early.begin(sound=self._trains_quickly)
+        if not (self._early and self._early.is_for(round_number, devices)):
+            self._early = Pipeline(self._frames, round_number, devices)
+            self._early.begin(sound=self._trains_quickly)
 
     def sum(self, round_number: int, devices: list[int]) -> MaskedSum:
         pipeline, self._early = self._early, None
-        if pipeline and (pipeline.round, pipeline.devices) == (round_number, devices):
+        follows_closely = pipeline is not None and time.monotonic() < self._summed_at + _KEEPS_S
+        if pipeline and pipeline.is_for(round_number, devices):
             self._trains_quickly = pipeline.resume()
         else:
             pipeline = Pipeline(self._frames, round_number, devices)
         frames = pipeline.run()
         self._frames.check.accept(devices, [frame.delivery for frame in frames])
+        self._summed_at = time.monotonic()
+        if follows_closely:
+            self._sound_ahead(round_number + 1, devices, frames)
         with self._frames.timing("receive_s"):
             cells, roots = zip(*((f.burst.cells, f.sqrt_rho) for f in frames), strict=True)
             estimate = self.layout.estimate(cells, roots, round_number)
@@ -108,3 +124,12 @@ class CoherentUplink(Uplink[MaskedSum]):
     def summary(self) -> dict[str, Any]:
         surveyed = super().summary()
         return surveyed and {"thresholds": self.thresholds} | surveyed
+
+    def _sound_ahead(self, round_number: int, devices: list[int], last: list[Frame]) -> None:
+        """On a bench that holds still, the next round's sounding hides behind this one's commit."""
+        learning, radio = self.setup.learning, self.setup.radio
+        is_sure = learning.participation == 1 and round_number <= learning.rounds
+        is_still = not radio.is_free and all(f.delivery.incoherence.max() < _STILL for f in last)
+        if radio.is_real and is_sure and is_still:
+            self._early = Pipeline(self._frames, round_number, devices)
+            self._early.begin(sound=True, keeps_s=_KEEPS_S)

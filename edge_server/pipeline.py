@@ -38,20 +38,26 @@ class Pipeline:
         self._waiting = deque(range(count))
         self._on_air: deque[_OnAir] = deque()
         self._accepted: dict[int, Frame] = {}
-        self._began_at = math.nan
+        self._stale_at = math.nan
         names = [f"Round {round_number}" + f", frame {n}," * (count > 1) for n in range(count)]
         self._attempts = [Attempts(name, frames.setup.radio, frames.events) for name in names]
 
-    def begin(self, sound: bool) -> None:
-        """Before the devices train. With `sound`, the first soundings are ordered now."""
+    def is_for(self, round_number: int, devices: list[int]) -> bool:
+        return (self.round, self.devices) == (round_number, devices)
+
+    def begin(self, sound: bool, keeps_s: float = 0.0) -> None:
+        """Before the devices train. With `sound`, the first soundings are ordered now.
+
+        They may wait for half a latency to be answered, and `keeps_s` longer.
+        """
         if sound:
             self._sound()
-        self._began_at = self._now()
+        patience = 1.5 * self._sounder.scheduler.lead_samples("sounding")
+        self._stale_at = self._now() + patience + keeps_s * self._sounder.waveform.sample_rate_hz
 
     def resume(self) -> bool:
         """After they have trained. False if that outlasted a sounding, which is then dropped."""
-        patience = self._sounder.scheduler.lead_samples("sounding") * 3 // 2
-        if self._now() - self._began_at < patience:
+        if self._now() < self._stale_at:
             return True
         self._waiting.extendleft(item.frame for item in reversed(self._on_air))
         self._on_air.clear()
