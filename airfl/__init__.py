@@ -21,17 +21,26 @@ if TYPE_CHECKING:
     from airfl_core.errors import AirflError, InputError, RunError
     from fl.schemes.interface import DeviceRound, Scheme, ServerRound
     from fl.selection import Candidates
+    from flowgraphs.radios.driver import Driver
+    from flowgraphs.radios.interface import LateBurst, ReceiveRadio, SamplesLost, TransmitRadio
+    from flowgraphs.radios.streaming import StreamDriver
 
 __all__ = [
     "AirflError",
     "Candidates",
     "DeviceRound",
+    "Driver",
     "Experiment",
     "InputError",
+    "LateBurst",
+    "ReceiveRadio",
     "Run",
     "RunError",
+    "SamplesLost",
     "Scheme",
     "ServerRound",
+    "StreamDriver",
+    "TransmitRadio",
     "aggregate",
     "calibrate",
     "compare",
@@ -45,12 +54,18 @@ _HOMES = {
     "AirflError": "airfl_core.errors",
     "Candidates": "fl.selection",
     "DeviceRound": "fl.schemes.interface",
+    "Driver": "flowgraphs.radios.driver",
     "Experiment": "airfl.experiment",
     "InputError": "airfl_core.errors",
+    "LateBurst": "flowgraphs.radios.interface",
+    "ReceiveRadio": "flowgraphs.radios.interface",
     "Run": "airfl.run_folder.layout",
     "RunError": "airfl_core.errors",
+    "SamplesLost": "flowgraphs.radios.interface",
     "Scheme": "fl.schemes.interface",
     "ServerRound": "fl.schemes.interface",
+    "StreamDriver": "flowgraphs.radios.streaming",
+    "TransmitRadio": "flowgraphs.radios.interface",
     "aggregate": "airfl.operations.aggregation",
     "calibrate": "airfl.operations.calibrating",
     "compare": "airfl.studies.comparison",

@@ -17,7 +17,7 @@ Step = Literal["sounding", "burst"]
 _GUARD_SAMPLES = 160
 _HEADROOM = {"shared": 2.0, "free": 1.1}  # only with free clocks does waiting cost accuracy
 _UNTRIED_BURST = 3  # times a sounding's answer, until a burst's has been measured
-_LONGEST_LEAD_S = 2.0
+_LONGEST_ANSWER_S = 2.0
 
 
 class Booking(NamedTuple):
@@ -52,8 +52,8 @@ class Scheduler:
             return radio.lead_samples
         if planned is None:
             planned = round(self._untried * self.answers["sounding"].typical) or radio.lead_samples
-        lead = max(self.queues.values(), default=0) + radio.buffer_samples + planned
-        return min(lead, round(_LONGEST_LEAD_S * self._waveform.sample_rate_hz))
+        planned = min(planned, round(_LONGEST_ANSWER_S * self._waveform.sample_rate_hz))
+        return max(self.queues.values(), default=0) + radio.buffer_samples + planned
 
     def slot_samples(self, symbols: int) -> int:
         """What a slot takes of the timetable, with the guard before it."""

@@ -10,6 +10,7 @@ from airfl_core.arrays import Reals
 from airfl_core.network import NetworkSettings
 from airfl_core.settings import Settings, per_device
 from fl.settings import LearningSettings, PowerSettings
+from flowgraphs.radios.driver import Site
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -46,6 +47,9 @@ class Setup:
     @property
     def drive(self) -> float:
         return self.radio.drive(self.waveform, float(self.limits_w.max()))
+
+    def site(self, uri: str, air_port: int) -> Site:
+        return Site(uri, self.waveform, self.radio, self.learning.code_dir, self.network, air_port)
 
     def fingerprints(self, task: str) -> dict[str, str]:
         """What the server and a device must agree on. `task` is `fl.task.Task.fingerprint`."""

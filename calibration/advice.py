@@ -8,7 +8,7 @@ import numpy as np
 from airfl_core.units import from_db, to_db
 from airfl_link.overhead import PILOT_SNR
 from calibration.findings import Advice, Device, Noise
-from flowgraphs.radios.pluto_limits import TX_GAIN_DB, rx_gain_db
+from flowgraphs.radios.driver import Driver
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -19,7 +19,11 @@ _LEAST_PREFIX = 8
 
 
 def advise(
-    waveform: Waveform, radio: RadioSettings, noise: Noise, devices: Sequence[Device]
+    waveform: Waveform,
+    radio: RadioSettings,
+    driver: Driver,
+    noise: Noise,
+    devices: Sequence[Device],
 ) -> Advice:
     """No transmitter is raised beyond the level up to which it was seen to be linear."""
     # Ranging puts the centroid in the middle of the prefix, and it may lie at either end.
@@ -28,9 +32,7 @@ def advise(
     if not radio.has_converters:
         return Advice(tx_gain_db=None, rx_gain_db=None, prefix=prefix)
 
-    tx_range_db, rx_range_db = (0.0, math.inf), (0.0, math.inf)
-    if radio.backend == "pluto":
-        tx_range_db, rx_range_db = TX_GAIN_DB, rx_gain_db(waveform.carrier_hz)
+    tx_range_db, rx_range_db = driver.tx_range_db, driver.rx_range_at(waveform.carrier_hz)
     old_db = np.array([radio.transmit_gain_db(number) for number in range(len(devices))])
     snr_db = np.array([device.snr_db for device in devices])
     change_db = np.minimum(_AMPLE_SNR_DB - snr_db, [_headroom_db(device) for device in devices])

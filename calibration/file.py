@@ -5,7 +5,7 @@ import os
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Any, Literal, Protocol, Self
+from typing import Annotated, Any, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
@@ -14,9 +14,11 @@ from airfl_core.arrays import Reals
 from airfl_core.errors import InputError
 from airfl_core.files import check_version
 from airfl_core.limits import MAX_CALIBRATION_BYTES, MAX_RADIO_DEVICES
+from airfl_core.plugins import name_or_plugin
 from airfl_core.settings import Settings
 from airfl_core.units import from_db, to_db
 from calibration.findings import Advice, Decibels, Device, Latency, Noise, Prediction, Trial
+from flowgraphs.radios.registry import DRIVERS, stated_driver
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -43,7 +45,7 @@ class Calibration(Settings):
     """All that `airfl calibrate` found. docs/calibration.md describes each part."""
 
     format_version: Literal[1, 2] = 2
-    backend: Literal["loopback", "pluto", "usrp"]
+    backend: Annotated[str, name_or_plugin(*(k for k, v in DRIVERS.items() if v.has_samples))]
     emulated: bool
     clock: Literal["shared", "free"]
     backoff_db: Decibels | None
@@ -62,9 +64,13 @@ class Calibration(Settings):
         if any(len(values) != self.waveform.subcarriers for values in lists):
             raise ValueError("subcarriers_db and response_db need a value for each subcarrier")
         levels = [self.backoff_db, *(device.tx_gain_db for device in self.devices)]
-        if self.backend != "loopback" and None in levels:
+        if self.has_converters and None in levels:
             raise ValueError(f"{self.backend} needs backoff_db, and each device's tx_gain_db")
         return self
+
+    @property
+    def has_converters(self) -> bool:
+        return stated_driver(self.backend).has_converters
 
     @property
     def snr(self) -> Reals:

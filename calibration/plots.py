@@ -41,7 +41,7 @@ def _noise(axes: Axes, found: Calibration) -> None:
         axes.plot(khz, noise.floor_db + level_db, "kv", fillstyle="none", label="spurs")
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, noise.floor_db - 2), max(high, noise.floor_db + 3))
-    axes.set(title="Noise", ylabel="dBW" if found.backend == "loopback" else "dBFS")
+    axes.set(title="Noise", ylabel="dBFS" if found.has_converters else "dBW")
     axes.legend()
 
 

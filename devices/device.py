@@ -14,8 +14,8 @@ from devices.modem import Modem
 from devices.senders import SENDERS
 from devices.senders.interface import Sender
 from fl.link import Access, Deliver
-from flowgraphs.radios.backends import open_transmitter
 from flowgraphs.radios.faded import FadedTransmitter
+from flowgraphs.radios.registry import load_driver
 
 if TYPE_CHECKING:
     from devices.learner import Learner
@@ -68,9 +68,8 @@ class Device:
         if self._learner and self._learner.access not in SENDERS:
             return
         uri = radio.device_uris[self.number] if radio.is_real else welcome.uri
-        transmitter = open_transmitter(
-            radio, setup.waveform, setup.network, uri, welcome.air_port, self.number
-        )
+        driver = load_driver(radio.backend, setup.learning.code_dir)
+        transmitter = driver.start_transmitter(setup.site(uri, welcome.air_port), self.number)
         self._open.callback(transmitter.close)
         if radio.is_real:
             _give_way()

@@ -5,6 +5,7 @@ from pathlib import Path
 from airfl_core.arrays import Reals
 from airfl_core.errors import InputError
 from airfl_core.files import load_archive, save_archive, writing
+from airfl_core.plugins import is_plugin
 from airfl_link.setup import Setup
 from airfl_link.sounder import Capture
 from edge_server.frames import Frame
@@ -13,7 +14,6 @@ from fl.schemes.decoder import Decoder
 from fl.schemes.interface import Scheme
 from fl.schemes.plan import Plan
 from fl.schemes.registry import load_scheme
-from fl.settings import is_plugin
 from flowgraphs.recording import Decoding, Header, Replay, Stretch, state_path, write_recording
 
 CAPTURES = "captures"

@@ -13,7 +13,7 @@ from airfl_link import messages as say
 from airfl_link.rejection import RadioFaults, name_devices
 from airfl_link.setup import Setup
 from fl.errors import Diverged
-from flowgraphs.radios.backends import Addresses
+from flowgraphs.radios.driver import Addresses
 
 log = logging.getLogger("airfl")
 R = TypeVar("R", bound=say.Reply)

@@ -5,11 +5,11 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from airfl_core.arrays import Array, Reals
+from airfl_core.plugins import blame
 from airfl_core.seeds import generator
 from fl.errors import Diverged
 from fl.fleet import ModelState
 from fl.network import as_batch, seeded_torch
-from fl.plugins import blame
 from fl.schemes.encoder import Encoder
 from fl.task import Task
 

@@ -15,7 +15,8 @@ from airfl_core.arrays import Array
 from airfl_core.errors import InputError
 from airfl_core.files import load_archive
 from airfl_core.limits import MAX_ARRAY_FILE_BYTES
-from fl.plugins import blame, call_with_what_it_needs, load_function
+from airfl_core.plugins import blame, load_function
+from fl.plugins import call_with_what_it_needs
 from fl.settings import LearningSettings
 
 SAMPLE_PATH = Path(__file__).parent / "sample" / "mnist-sample.npz"

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
+from airfl_core.plugins import blame
 from airfl_core.seeds import generator
 from fl.data import Examples
 from fl.errors import Diverged
 from fl.fleet import ModelState, Received
 from fl.network import as_batch, seeded_torch
-from fl.plugins import blame
 from fl.task import Task
 
 

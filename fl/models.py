@@ -8,8 +8,9 @@ import torch
 from torch import nn
 
 from airfl_core.errors import InputError
-from fl.plugins import blame, call_with_what_it_needs, load_function
-from fl.settings import LearningSettings, bare, is_plugin
+from airfl_core.plugins import bare, blame, is_plugin, load_function
+from fl.plugins import call_with_what_it_needs
+from fl.settings import LearningSettings
 
 
 def mlp(input_shape: tuple[int, ...], classes: int) -> nn.Module:

@@ -9,8 +9,8 @@ from torch import nn
 
 from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError
+from airfl_core.plugins import blame
 from fl.fleet import ModelState
-from fl.plugins import blame
 
 
 @contextmanager

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from airfl_core.arrays import Complexes, Mask
-from fl.plugins import blame, checked_like, load_function
-from fl.settings import PowerSettings, is_plugin
+from airfl_core.plugins import blame, is_plugin, load_function
+from fl.plugins import checked_like
+from fl.settings import PowerSettings
 
 Policy = Callable[[Complexes, float], Complexes]
 """(channel, threshold) -> weights, element by element.

@@ -9,8 +9,8 @@ import numpy as np
 
 from airfl_core.arrays import Reals
 from airfl_core.errors import RunError
+from airfl_core.plugins import blame, load_function
 from airfl_core.seeds import generator
-from fl.plugins import blame, load_function
 
 
 @dataclass

@@ -1,19 +1,18 @@
 """The ``[learning]`` and ``[power]`` tables. Checking them never imports a user's code."""
 
-import difflib
 import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import (
-    AfterValidator,
     Field,
     field_validator,
     model_validator,
 )
 
 from airfl_core.limits import MAX_DEVICES, MAX_ROUNDS
+from airfl_core.plugins import name_or_plugin
 from airfl_core.settings import Name, Positive, Settings, one_message
 from fl.schemes.registry import BUILT_IN as SCHEMES
 from fl.selection import BUILT_IN as SELECTIONS
@@ -21,43 +20,10 @@ from fl.selection import BUILT_IN as SELECTIONS
 DATASETS = ("mnist-sample", "mnist", "fashion-mnist", "cifar-10", "image-folder")
 
 
-def is_plugin(name: str) -> bool:
-    return ":" in name
-
-
-def bare(name: str) -> str:
-    """A name without its punctuation, so that ``resnet-18`` finds ``resnet18``."""
-    return re.sub(r"[-_ ]", "", name.lower())
-
-
-def _name_or_plugin(*names: str) -> AfterValidator:
-    """Accept ``module:function`` or one of `names`. With no names, any name will do."""
-
-    def check(value: str) -> str:
-        if is_plugin(value):
-            module, _, function = value.partition(":")
-            parts = [*module.split("."), function]
-            if module.endswith(".py") or not all(part.isidentifier() for part in parts):
-                raise ValueError(
-                    "write a plug-in as module:function, such as my_code:my_function for "
-                    "my_code.py, and give its folder as learning.code_dir"
-                )
-            return value
-        if not names:
-            return value
-        for name in names:
-            if bare(name) == bare(value):
-                return name
-        hints = [f" (did you mean {name}?)" for name in difflib.get_close_matches(value, names, 1)]
-        raise ValueError(f"choose {', '.join(names)} or module:function{''.join(hints)}")
-
-    return AfterValidator(check)
-
-
 class LearningSettings(Settings):
     """What is learnt, from which data, and by which scheme."""
 
-    scheme: Annotated[Name[str], _name_or_plugin(*SCHEMES)] = "airfl-mem"
+    scheme: Annotated[Name[str], name_or_plugin(*SCHEMES)] = "airfl-mem"
     """fedavg (no channel), ota (no memory), ota-smem (one round of memory), airfl-mem (long-term
     memory), ota-unbiased (no memory, divided by the keep rate), obda (a vote on signs), or
     module:name for your own scheme or memory rule."""
@@ -73,7 +39,7 @@ class LearningSettings(Settings):
     """The run stops when fewer devices than this answer. Unset, it needs them all."""
     participation: float = Field(1.0, gt=0, le=1)
     """The share of the devices that takes part in each round, at least one device."""
-    selection: Annotated[Name[str], _name_or_plugin(*SELECTIONS)] = "random"
+    selection: Annotated[Name[str], name_or_plugin(*SELECTIONS)] = "random"
     """Who takes part: random, best-channel (by each round's pilots), largest-update (all train, and
     report a norm), or module:function."""
     rounds: int = Field(100, ge=1, le=MAX_ROUNDS)
@@ -94,10 +60,10 @@ class LearningSettings(Settings):
     delivery_feedback: bool | None = None
     """Also remember what the air failed to deliver, and reject incoherent sums. Unset, it is on
     for Pluto and USRP and off elsewhere."""
-    model: Annotated[Name[str], _name_or_plugin()] = "mlp"
+    model: Annotated[Name[str], name_or_plugin()] = "mlp"
     """mlp (the paper's 784-100-10), cnn, a torchvision classifier such as resnet18, or
     module:function."""
-    dataset: Annotated[Name[str], _name_or_plugin(*DATASETS)] = "mnist-sample"
+    dataset: Annotated[Name[str], name_or_plugin(*DATASETS)] = "mnist-sample"
     """mnist-sample (ships with airfl), mnist, fashion-mnist, cifar-10, image-folder, or
     module:function."""
     data_dir: Path = Path("data")
@@ -176,7 +142,7 @@ class PowerSettings(Settings):
     solves the paper's problem (P1'); otherwise give one number, or one per device."""
     pilot_w: Positive = 2e-3
     """The most power per used subcarrier that a device's pilots may use."""
-    policy: Annotated[Name[str], _name_or_plugin("truncated-inversion")] = "truncated-inversion"
+    policy: Annotated[Name[str], name_or_plugin("truncated-inversion")] = "truncated-inversion"
     """How a device weights its subcarriers: truncated-inversion, or module:function."""
     gradient_bound: float = Field(0.1, ge=1e-9, le=1e9)
     """B, the bound on a gradient's norm in (P1'). It scales the objective and moves no

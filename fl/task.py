@@ -13,13 +13,13 @@ from torch import nn
 from airfl_core.arrays import Array
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_ENTRIES, MAX_TOTAL_ENTRIES
+from airfl_core.plugins import blame
 from airfl_core.seeds import generator
 from fl.data import Data, load_data
 from fl.fleet import Fleet, ModelState
 from fl.models import build_model
 from fl.network import Network, as_batch, seeded_torch
 from fl.partition import partition
-from fl.plugins import blame
 from fl.schemes.plan import Plan
 from fl.schemes.registry import load_scheme
 from fl.selection import Selector

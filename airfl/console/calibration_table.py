@@ -4,8 +4,8 @@ import numpy as np
 
 from calibration.file import Calibration
 from calibration.findings import Device
+from flowgraphs.radios.registry import stated_driver
 
-_RADIOS = {"loopback": "GNU Radio loopback", "pluto": "Plutos", "usrp": "USRPs"}
 _ENDS = {"adc": "ADC clips", "dac": "DAC's peak", "pilot_w": "pilot_w", "range": "sweep's end"}
 _SHOWN_SPURS = 5
 _GAP_S = 0.025  # about the age of a sounding when a sum starts, at the default latency
@@ -13,8 +13,9 @@ _AGREEMENT_DB = 2.0
 
 
 def title(found: Calibration) -> str:
+    radios = stated_driver(found.backend).title or found.backend
     return (
-        f"Calibration of {_RADIOS[found.backend]} ({'emulated' if found.emulated else 'real'}, "
+        f"Calibration of {radios} ({'emulated' if found.emulated else 'real'}, "
         f"{found.clock} clock), K = {len(found.devices)}, {found.waveform.carrier_hz / 1e6:g} MHz"
     )
 
@@ -25,7 +26,7 @@ def describe(found: Calibration) -> str:
 
 
 def _noise(found: Calibration) -> str:
-    noise, unit = found.noise, "dBW" if found.backend == "loopback" else "dBFS"
+    noise, unit = found.noise, "dBFS" if found.has_converters else "dBW"
     spurs = [f"{s.frequency_hz / 1e3:.0f} kHz {s.level_db:+.0f} dB" for s in noise.spurs]
     more = f", and {len(spurs) - _SHOWN_SPURS} more" * (len(spurs) > _SHOWN_SPURS)
     return (

@@ -5,9 +5,6 @@ from airfl.experiment.tables import Experiment
 
 def describe_backend(experiment: Experiment) -> str:
     radio = experiment.radio
-    if not radio.has_samples:
-        return "the paper's equation (emulated)"
-    names = {"loopback": "GNU Radio loopback", "pluto": "Plutos", "usrp": "USRPs"}
-    return (
-        f"{names[radio.backend]} ({'real' if radio.is_real else 'emulated'}, {radio.clock} clock)"
-    )
+    kind = "real" if radio.is_real else "emulated"
+    clock = f", {radio.clock} clock" * radio.has_samples
+    return f"{radio.driver.title or radio.backend} ({kind}{clock})"

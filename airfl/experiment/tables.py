@@ -77,12 +77,13 @@ class Experiment(Settings):
         if not radio.is_real:
             return
         if not radio.allow_transmit:
-            instead = ", or set radio.emulated = true" if radio.backend == "pluto" else ""
+            instead = ", or set radio.emulated = true" if radio.driver.emulator else ""
             raise InputError(
                 f"This would transmit from real radios at {self.waveform.carrier_hz / 1e6:g} MHz. "
                 "Use cables and attenuators or a band that you may use, then set "
                 f"radio.allow_transmit = true{instead}."
             )
+        radio.transmit_gain_db(0), radio.receive_gain_db()  # a user's driver has no defaults
         if not (radio.server_uri or "").strip():
             raise InputError("radio.server_uri is not set. Give the address of the server's radio.")
         uris = [uri.strip() for uri in radio.device_uris]
@@ -136,7 +137,7 @@ class Experiment(Settings):
 
     def _check_faults(self) -> None:
         faults, devices = self.channel.faults, self.learning.devices
-        if faults and not (self.radio.backend == "pluto" and self.radio.emulated):
+        if faults and not (self.radio.driver.emulator == "iiod" and self.radio.emulated):
             raise InputError(
                 'channel.faults strike emulated Plutos only. Set radio.backend = "pluto" and '
                 "radio.emulated = true, or remove them."

@@ -16,7 +16,7 @@ from typing import Any
 
 from airfl.experiment import Experiment
 from airfl_core.errors import InputError, RunError
-from flowgraphs.radios.backends import Addresses
+from flowgraphs.radios.driver import Addresses
 
 AIR = "air"
 GRACE_S = 3.0

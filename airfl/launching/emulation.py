@@ -9,7 +9,6 @@ from airfl_core.units import from_db
 from calibration.file import Calibration, load_matching
 from calibration.taps import fit_taps
 from flowgraphs.channel.scene import Link, Scene, draw_links
-from flowgraphs.radios.settings import DEFAULT_GAINS_DB
 
 # The scene's amplifier takes 1 dB off a Gaussian signal this far below its saturation.
 _COMPRESSION_BELOW_SATURATION_DB = 4.2
@@ -31,8 +30,8 @@ def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Li
     channel, compression_db = device.channel, device.linearity.compression_db
     # An emulated Pluto adds its own transmit gain, which the file's levels already hold.
     gain_db = 0.0
-    if radio.backend == found.backend == "pluto":
-        gain_db = radio.transmit_gain_db(number) - DEFAULT_GAINS_DB["pluto"][0]
+    if radio.backend == found.backend and (defaults_db := radio.driver.default_gains_db):
+        gain_db = radio.transmit_gain_db(number) - defaults_db[0]
     link = replace(drawn, snr=float(from_db(device.snr_db - gain_db)))
     if compression_db is not None:
         saturation_db = compression_db + _COMPRESSION_BELOW_SATURATION_DB + gain_db
@@ -50,5 +49,5 @@ def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Li
     taps *= np.exp(-2j * np.pi * cycles * np.arange(len(taps)))
     delay = channel.timing_samples + start
     # On hardware, the whole samples tell only when each stream happened to start.
-    delay = max(delay, 0.0) if found.backend == "loopback" else delay % 1
+    delay = delay % 1 if found.has_converters else max(delay, 0.0)
     return replace(link, delay_samples=delay, response=taps)

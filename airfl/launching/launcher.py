@@ -34,7 +34,8 @@ from fl.link import Access, ExactLink, Link
 from fl.schemes.decoder import Decoder
 from fl.schemes.plan import Plan
 from fl.schemes.registry import load_scheme
-from flowgraphs.radios.backends import Addresses, open_receiver
+from flowgraphs.radios.driver import Addresses
+from flowgraphs.radios.registry import load_driver
 
 if TYPE_CHECKING:
     from fl.task import Task
@@ -55,6 +56,7 @@ class Launcher:
             experiment = experiment.model_copy(update={"network": network})
         self._experiment, self._local, self._learning = experiment, local, learning
         scheme = load_scheme(experiment.learning.scheme, experiment.learning.code_dir)
+        self._driver = load_driver(experiment.radio.backend, experiment.learning.code_dir)
         self._on_air = not learning or scheme.uses_channel()
         self._emulates = self._on_air and not experiment.radio.is_real
         self._stack = ExitStack()
@@ -126,8 +128,8 @@ class Launcher:
 
     def _uplink(self, setup: Setup, roster: Roster, access: Access, entries: int) -> Uplink[Any]:
         uri, _, air_port = self._addresses
-        radio = open_receiver(
-            setup.radio, setup.waveform, setup.network, uri, air_port, self._children.watch
+        radio = self._driver.start_receiver(
+            setup.site(uri, air_port)._replace(watch=self._children.watch)
         )
         self._stack.callback(radio.close)
         transmitters, devices = RemoteTransmitters(roster), setup.learning.devices

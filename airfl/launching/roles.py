@@ -15,7 +15,7 @@ from devices.service import serve
 from fl.settings import LearningSettings
 from flowgraphs.channel.air import Air
 from flowgraphs.channel.loopback_server import LoopbackServer
-from flowgraphs.radios.backends import Addresses
+from flowgraphs.radios.driver import Addresses
 
 if TYPE_CHECKING:
     from fl.task import Task
@@ -25,7 +25,7 @@ def be_air(experiment: Experiment, report: Callable[[Addresses], None]) -> None:
     """Serve emulated radios until the process is interrupted."""
     radio, network = experiment.radio, experiment.network
     with closing(Air(build_scene(experiment))) as air:
-        if radio.backend == "pluto":
+        if radio.driver.emulator == "iiod":
             from flowgraphs.channel.bench import Bench
 
             bench = Bench(air, radio, network, experiment.setup().drive)

@@ -25,6 +25,7 @@ from calibration.procedures.probe import Probe
 from calibration.procedures.stability import measure_stability
 from edge_server.coherent import CoherentUplink
 from fl.power import load_policy
+from flowgraphs.radios.registry import load_driver
 
 _TEST_FRAMES, _MOST_TEST_SUMS = 56, 8
 _log = logging.getLogger("airfl")
@@ -67,7 +68,7 @@ class Bench:
         """All of the above, the advice, the predicted NMSE, and test sums that check it."""
         setup, probe, layout = self._setup, self._probe, self._uplink.layout
         radio, waveform = setup.radio, setup.waveform
-        noise = self.noise()
+        driver, noise = load_driver(radio.backend, setup.learning.code_dir), self.noise()
         devices = self._devices(noise)
         uplink = self._uplink_for([np.array(device.channel.gains) for device in devices])
         with self._step("Sending test sums."):
@@ -82,7 +83,7 @@ class Bench:
             backoff_db=radio.backoff_db if radio.has_converters else None,
             rx_gain_db=radio.receive_gain_db() if radio.has_converters else None,
             waveform=waveform,
-            advice=advise(waveform, radio, noise, devices),
+            advice=advise(waveform, radio, driver, noise, devices),
             prediction=prediction,
             trial=trial,
             latency=self._latency(),

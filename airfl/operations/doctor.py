@@ -61,7 +61,6 @@ _PARTS = (
     _Part("pyadi-iio", "pyadi", f"Run: {_PIP} --force-reinstall --no-deps pyadi-iio", "pylibiio"),
     _Part("UHD", "uhd", f"Install a GNU Radio with gr-uhd: {_APT} gnuradio uhd-host", "GNU Radio"),
 )
-_DRIVERS = {"pluto": {"libiio", "pylibiio", "pyadi-iio"}, "usrp": {"UHD"}}
 
 
 def examine(source: str, assignments: Sequence[str] | None = None) -> Iterator[Finding]:
@@ -90,13 +89,13 @@ def examine(source: str, assignments: Sequence[str] | None = None) -> Iterator[F
         elif finding.status == "fault" and part.name not in needed:
             finding = Finding(part.name, "note", f"Not needed for this experiment. {finding.text}")
         yield finding
-    yield from _radios(experiment, _DRIVERS.get(experiment.radio.backend, set()) <= sound)
+    yield from _radios(experiment, experiment.radio.driver.libraries <= sound)
 
 
 def _needs(experiment: "Experiment") -> set[str]:
     from fl.schemes.registry import stated_scheme  # it needs NumPy, which may be what is missing
 
-    needed = {"PyTorch", *_DRIVERS.get(experiment.radio.backend, ())}
+    needed = {"PyTorch", *experiment.radio.driver.libraries}
     if experiment.radio.has_samples:
         needed |= {"GNU Radio", "Flowgraph"}
     scheme = stated_scheme(experiment.learning.scheme)
@@ -130,6 +129,7 @@ def _open(experiment: "Experiment", node: str, key: str, uri: str) -> Finding:
     radio = experiment.radio
     part = _Part(node, "radio", f"Check the cable and the power of {uri}, and restart it.")
     arguments = [uri.strip(), experiment.waveform.model_dump_json(), radio.model_dump_json()]
+    arguments.append(str(experiment.learning.code_dir))
     finding = _probe(part, arguments, PATIENCE_S + radio.timeout_s)
     text = finding.text.replace("The server's ", "The ").replace("radio.server_uri =", f"{key} =")
     return finding._replace(text=text)

@@ -11,6 +11,7 @@ import os
 import sys
 from contextlib import closing
 from importlib import metadata
+from pathlib import Path
 
 from airfl_core.errors import AirflError
 
@@ -94,21 +95,18 @@ def uhd() -> str:
     return str(uhd.get_version_string())
 
 
-def radio(uri: str, waveform_json: str, radio_json: str) -> str:
+def radio(uri: str, waveform_json: str, radio_json: str, code_dir: str) -> str:
     """Any node's radio is opened as a receiver, which cannot transmit."""
+    from airfl_core.plugins import blame
+    from flowgraphs.radios.registry import load_driver
     from flowgraphs.radios.settings import RadioSettings
     from flowgraphs.waveform import Waveform
 
     waveform = Waveform.model_validate_json(waveform_json)
     settings = RadioSettings.model_validate_json(radio_json)
-    if settings.backend == "pluto":
-        from flowgraphs.radios.pluto import PlutoReceiver
-
-        PlutoReceiver(uri, waveform, settings).close()
-    else:
-        from flowgraphs.radios.usrp import UsrpReceiver
-
-        UsrpReceiver(uri, waveform, settings).close()
+    driver = load_driver(settings.backend, Path(code_dir))
+    with blame("The driver", remedy="Check the radio's cable and its address."):
+        driver.receiver(uri, waveform, settings).close()
     rate_ms_s, carrier_mhz = waveform.sample_rate_hz / 1e6, waveform.carrier_hz / 1e6
     return f"{uri} opens at {carrier_mhz:g} MHz and {rate_ms_s:g} MS/s"
 

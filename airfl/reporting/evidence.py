@@ -11,9 +11,9 @@ from airfl.run_folder.layout import FAILURE, TRACE, Run
 from airfl.run_folder.trace import TraceRecord
 from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError
+from airfl_core.plugins import is_plugin
 from airfl_core.units import from_db, to_db
 from fl.schemes.registry import stated_scheme
-from fl.settings import is_plugin
 
 _PER_DEVICE = (
     "memory_norm", "sent_share", "power_w", "papr_db", "clipped", "snr_db", "timing_samples",

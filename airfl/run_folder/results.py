@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from airfl.experiment import Experiment
 from airfl.run_folder.layout import CURVES, FORMAT_VERSION, MODEL, SUMMARY, Run
 from airfl_core.arrays import Reals
 from airfl_core.files import atomic, write_text
+from flowgraphs.radios.registry import load_driver
 
 
 def write_results(
@@ -43,7 +45,7 @@ def write_results(
         "median_nmse_db": _median(rounds["nmse_db"]),
         "median_round_s": _median(rounds["round_s"]),
         **uplink,
-        "versions": _versions(experiment.radio.backend),
+        "versions": _versions(experiment),
     }
     write_text(folder / SUMMARY, json.dumps(_plain(summary), indent=2) + "\n")
 
@@ -60,15 +62,16 @@ def _median(values: Reals) -> float:
     return float(np.median(measured)) if len(measured) else math.nan
 
 
-def _versions(backend: str) -> dict[str, str]:
-    packages = ["airfl", "numpy", "torch", "cvxpy", *(["pyadi-iio"] if backend == "pluto" else [])]
+def _versions(experiment: Experiment) -> dict[str, str]:
+    driver = load_driver(experiment.radio.backend, experiment.learning.code_dir)
+    packages = ["airfl", "numpy", "torch", "cvxpy", *driver.packages]
     versions = {"python": platform.python_version()}
     for package in packages:
         try:
             versions[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             versions[package] = "unknown"
-    if backend != "fast":
+    if driver.has_samples:
         versions["gnuradio"] = sys.modules["gnuradio.gr"].version()
     return versions
 

@@ -10,8 +10,8 @@ import numpy as np
 from airfl_core.arrays import Reals
 from airfl_core.errors import AirflError, InputError, RunError
 from airfl_core.limits import MAX_ENTRIES
+from airfl_core.plugins import blame
 from fl.errors import Diverged
-from fl.plugins import blame
 from fl.schemes.interface import Scheme
 from fl.schemes.memory_rule import MemoryRule
 from fl.schemes.registry import load_scheme

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import get_args
 
 from airfl_core.errors import InputError
+from airfl_core.plugins import load_function
 from fl.link import Access
-from fl.plugins import load_function
 from fl.schemes.interface import Scheme
 from fl.schemes.memory_rule import with_rule
 from fl.schemes.obda import Obda

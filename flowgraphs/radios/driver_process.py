@@ -6,7 +6,6 @@ killed outright, and the radio is still muted. `flowgraphs.radios.isolated` is t
 
 import gc
 import os
-import pkgutil
 import signal
 import sys
 from contextlib import suppress
@@ -19,8 +18,10 @@ import numpy as np
 
 from airfl_core.arrays import Complexes
 from airfl_core.errors import AirflError, InputError, RunError
+from airfl_core.plugins import blame
 from airfl_core.signals import undisturbed
 from flowgraphs.radios import interface
+from flowgraphs.radios.registry import load_driver
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
@@ -35,6 +36,7 @@ _ERRORS: tuple[type[AirflError], ...] = (
     interface.RadioFault,
     InputError,
     RunError,
+    AirflError,
 )
 """Each before its base."""
 
@@ -53,9 +55,7 @@ def receive(pipe: Connection) -> tuple[list[Any], Complexes | None]:
     return header, np.frombuffer(pipe.recv_bytes(), np.complex64) if has_samples else None
 
 
-def pack_error(error: Exception) -> list[Any]:
-    if not isinstance(error, _ERRORS):
-        error = RunError(f"A radio's driver failed: {type(error).__name__}: {error}")
+def pack_error(error: AirflError) -> list[Any]:
     kind = next(number for number, kind in enumerate(_ERRORS) if isinstance(error, kind))
     return [kind, str(error), *([error.late_samples] if hasattr(error, "late_samples") else [])]
 
@@ -72,9 +72,10 @@ class _Host:
         (method, arguments), samples = receive(pipe)
         result = error = heard = None
         try:
-            call: Any = self._open if method == "open" else getattr(self.radio, method)
-            result = call(*arguments) if samples is None else call(samples, *arguments)
-        except Exception as raised:
+            with blame("A radio's driver", remedy="Run `airfl doctor`."):
+                call: Any = self._open if method == "open" else getattr(self.radio, method)
+                result = call(*arguments) if samples is None else call(samples, *arguments)
+        except AirflError as raised:
             error = pack_error(raised)
         if isinstance(result, np.ndarray):
             result, heard = None, result
@@ -85,12 +86,17 @@ class _Host:
         }
         send(pipe, [np.asarray(result).item(), error, known], heard)
 
-    def _open(self, driver: str, uri: str, waveform: str, radio: str, device: int | None) -> None:
-        kind, settings = pkgutil.resolve_name(driver), RadioSettings.model_validate_json(radio)
-        gc.freeze()  # a full collection would outlast a transmit queue
+    def _open(self, uri: str, waveform: str, radio: str, code_dir: str, device: int | None) -> None:
+        settings = RadioSettings.model_validate_json(radio)
+        driver = load_driver(settings.backend, Path(code_dir))
         realtime = settings.is_real and _take_priority()
-        extra = () if device is None else (device,)
-        self.radio = kind(uri, Waveform.model_validate_json(waveform), settings, *extra)
+        arguments = uri, Waveform.model_validate_json(waveform), settings
+        self.radio = (
+            driver.receiver(*arguments)
+            if device is None
+            else driver.transmitter(*arguments, device)
+        )
+        gc.freeze()  # a full collection would outlast a transmit queue
         self.radio.realtime = realtime
 
 

@@ -20,6 +20,7 @@ from typing import Any, NoReturn
 from airfl_core.arrays import Complexes
 from airfl_core.errors import AirflError, RunError
 from flowgraphs.radios import driver_process as wire
+from flowgraphs.radios.driver import Site
 from flowgraphs.radios.interface import (
     Radio,
     ReceiveRadio,
@@ -27,9 +28,8 @@ from flowgraphs.radios.interface import (
     SamplesLost,
     TransmitRadio,
 )
-from flowgraphs.radios.settings import RadioSettings
-from flowgraphs.waveform import Waveform
 
+_PROGRAM = "flowgraphs.radios.driver_process"
 _START_S = 60.0  # for Python to start on a busy host, or a USRP to load its FPGA
 _PATIENCE = 4  # time-outs: a driver that is sound gives up by itself within this many
 _CLOSE_S = 6.0
@@ -38,12 +38,12 @@ _MAX_CRASHES = 3  # within one time-out of each other
 
 
 class _Isolated(Radio):
-    """`driver` names a class, as ``module:name``. `device` is None for the server's radio."""
+    """`device` is None for the server's radio."""
 
-    def __init__(
-        self, driver: str, uri: str, waveform: Waveform, radio: RadioSettings, device: int | None
-    ) -> None:
-        self._opening = [driver, uri, waveform.model_dump_json(), radio.model_dump_json(), device]
+    def __init__(self, site: Site, device: int | None) -> None:
+        uri, waveform, radio = site.uri, site.waveform, site.radio
+        tables = waveform.model_dump_json(), radio.model_dump_json()
+        self._opening = [uri, *tables, str(site.code_dir), device]
         owner = "the server's" if device is None else f"device {device}'s"
         self._name = f"The driver of {owner} radio at {uri}"
         self._timeout_s, self._rate_hz = radio.timeout_s, waveform.sample_rate_hz
@@ -70,11 +70,12 @@ class _Isolated(Radio):
 
     def _open(self) -> None:
         ours, theirs = socket.socketpair()
-        path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+        root = str(Path(__file__).parents[2])  # first: a script may have a `flowgraphs` of its own
+        path = os.pathsep.join(str(Path(entry).absolute()) for entry in (root, *sys.path))
         with theirs:
             self._process = self._starter.submit(
                 subprocess.Popen,
-                [sys.executable, "-P", "-m", wire.__name__, str(theirs.fileno())],
+                [sys.executable, "-P", "-m", _PROGRAM, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
@@ -170,9 +171,6 @@ class IsolatedTransmitter(_Isolated, TransmitRadio):
 
 
 class IsolatedReceiver(_Isolated, ReceiveRadio):
-    def __init__(self, driver: str, uri: str, waveform: Waveform, radio: RadioSettings) -> None:
-        super().__init__(driver, uri, waveform, radio, None)
-
     def now(self) -> int:
         return self._count("now")
 

@@ -69,8 +69,8 @@ class BufferSizer:
     """Sizes a stream's buffers, so that its queue outlasts the host's recent pauses.
 
     It grows the queue when samples were lost or nearly lost, and at most doubles it then: one long
-    pause says little about the next. It shrinks the queue after a quiet stretch, and waits twice as long
-    each time that proves hasty. Stream time is a count of samples. The host's time comes from
+    pause says little about the next. It shrinks the queue after a quiet stretch, and waits twice as
+    long each time that proves hasty. Stream time is a count of samples. The host's time comes from
     `stopwatch`, which stands still on a bench that waits for the host. `feeds` is true of a
     transmitter: a receiver's kernel holds many times the queue.
     """

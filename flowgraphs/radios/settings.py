@@ -6,18 +6,20 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from airfl_core.errors import InputError
+from airfl_core.plugins import name_or_plugin
 from airfl_core.settings import Name, Settings, one_message
+from flowgraphs.radios.driver import Driver
+from flowgraphs.radios.registry import DRIVERS, stated_driver
 from flowgraphs.waveform import Waveform
-
-DEFAULT_GAINS_DB = {"pluto": (-30.0, 30.0), "usrp": (20.0, 20.0)}
-"""(transmit, receive): low, so that a first run over cables harms nothing."""
 
 
 class RadioSettings(Settings):
     """Which radios carry the samples, and how they are kept aligned."""
 
-    backend: Name[Literal["fast", "loopback", "pluto", "usrp"]] = "loopback"
-    """`fast` is no radio: it is the paper's equation, in one process."""
+    backend: Annotated[Name[str], name_or_plugin(*DRIVERS)] = "loopback"
+    """loopback, pluto, usrp, or module:name for your own driver. `fast` is no radio: it is the
+    paper's equation, in one process."""
     clock: Name[Literal["shared", "free"]] = "shared"
     """`shared`: one frequency reference for all radios. `free`: each has its own oscillator."""
     emulated: bool = False
@@ -65,19 +67,26 @@ class RadioSettings(Settings):
     """How long a radio may stay silent before it counts as gone."""
 
     @model_validator(mode="after")
-    def _only_pluto_is_emulated(self) -> Self:
-        if self.emulated and self.backend == "usrp":
-            raise ValueError('there is no emulated USRP: use backend = "pluto" or "loopback"')
+    def _can_be_emulated(self) -> Self:
+        if self.emulated and self.has_converters and not self.driver.emulator:
+            raise ValueError(
+                f'there is no emulated {self.backend}: use backend = "pluto" or "loopback"'
+            )
         return self
+
+    @property
+    def driver(self) -> Driver:
+        """Its statements. `flowgraphs.radios.registry.load_driver` gives one that opens radios."""
+        return stated_driver(self.backend)
 
     @property
     def has_samples(self) -> bool:
         """False where an equation stands in for the waveform and the radios."""
-        return self.backend != "fast"
+        return self.driver.has_samples
 
     @property
     def has_converters(self) -> bool:
-        return self.backend in DEFAULT_GAINS_DB
+        return self.driver.has_converters
 
     @property
     def is_real(self) -> bool:
@@ -89,11 +98,19 @@ class RadioSettings(Settings):
 
     def transmit_gain_db(self, device: int) -> float:
         if self.tx_gain_db is None:
-            return DEFAULT_GAINS_DB[self.backend][0]
+            return self._default_gains_db()[0]
         return self.tx_gain_db[device] if isinstance(self.tx_gain_db, tuple) else self.tx_gain_db
 
     def receive_gain_db(self) -> float:
-        return DEFAULT_GAINS_DB[self.backend][1] if self.rx_gain_db is None else self.rx_gain_db
+        return self._default_gains_db()[1] if self.rx_gain_db is None else self.rx_gain_db
+
+    def _default_gains_db(self) -> tuple[float, float]:
+        if self.driver.default_gains_db is None:
+            raise InputError(
+                f"airfl cannot know which gains are safe for {self.backend}. Set radio.tx_gain_db "
+                "and radio.rx_gain_db."
+            )
+        return self.driver.default_gains_db
 
     @property
     def measures_latency(self) -> bool:

@@ -3,7 +3,7 @@ import importlib
 import pytest
 
 from airfl_core.errors import InputError, RunError
-from fl.plugins import load_function
+from airfl_core.plugins import load_function
 from tests.fl.helpers import EXAMPLES, fleet_for, load_task, plugin, train
 
 

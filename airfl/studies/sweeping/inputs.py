@@ -13,8 +13,8 @@ from typing import NamedTuple
 from airfl.experiment import Experiment
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_CALIBRATION_BYTES
+from airfl_core.plugins import is_plugin
 from calibration.file import FILE_NAME
-from fl.settings import is_plugin
 
 
 class Inputs(NamedTuple):
@@ -32,7 +32,7 @@ def find_inputs(experiment: Experiment) -> Inputs:
     code: dict[str, Path] = {}
     installed: dict[str, Path] = {}
     plugins = learning.model, learning.dataset, learning.scheme, learning.selection
-    for spec in (*plugins, experiment.power.policy):
+    for spec in (*plugins, experiment.power.policy, experiment.radio.backend):
         if is_plugin(spec):
             module = spec.partition(":")[0]
             top = module.partition(".")[0]

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from airfl.studies.sweeping.store import Store
 from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome, Workers
+from airfl_core.plugins import is_plugin
 from fl.data import load_data
-from fl.settings import is_plugin
 
 
 def run_locally(

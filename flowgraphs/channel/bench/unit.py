@@ -13,12 +13,12 @@ from flowgraphs.channel.bench import context
 from flowgraphs.channel.bench.context import ADC, DAC, Key, refusal
 from flowgraphs.channel.bench.streams import FULL_SCALE, ReceiveStream, Stream, TransmitStream
 from flowgraphs.channel.scene import Scene
-from flowgraphs.radios.settings import DEFAULT_GAINS_DB
+from flowgraphs.radios.registry import Pluto
 
 NOISE_DBFS = -55.0
 """The air's noise at the ADC, at the default receive gain."""
 
-_TX_REFERENCE_DB, _RX_REFERENCE_DB = DEFAULT_GAINS_DB["pluto"]
+_TX_REFERENCE_DB, _RX_REFERENCE_DB = Pluto.default_gains_db
 _AGC_TARGET_DBFS = -12.0
 _STATUS_REGISTER = 0x80000088
 _STATUS_FLAGS = {DAC: 0x1, ADC: 0x4}

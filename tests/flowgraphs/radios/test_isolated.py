@@ -7,11 +7,10 @@ import psutil
 import pytest
 
 from airfl_core.errors import InputError, RunError
+from flowgraphs.radios.driver import Site
 from flowgraphs.radios.interface import SamplesLost
 from flowgraphs.radios.isolated import IsolatedTransmitter
 from tests.flowgraphs.channel.bench.rig import CLEAN, WAVEFORM, Rig, ping
-
-DRIVER = "flowgraphs.radios.pluto:PlutoTransmitter"
 
 
 @pytest.fixture
@@ -21,7 +20,7 @@ def rig():
 
 
 def isolated(rig):
-    return rig.own(IsolatedTransmitter(DRIVER, rig.bench.device_uris[0], WAVEFORM, rig.radio, 0))
+    return rig.own(IsolatedTransmitter(Site(rig.bench.device_uris[0], WAVEFORM, rig.radio), 0))
 
 
 def drivers():
