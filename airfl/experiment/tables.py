@@ -111,7 +111,7 @@ class Experiment(Settings):
             waveform=_with_default(waveform, "dft_spread", self.radio.is_real),
             learning=_with_default(self.learning, "delivery_feedback", on_hardware),
         )
-        if self.radio.measures_latency:
+        if self.radio.measures_latency and self.radio.is_free:
             interval_s = _REAL_TIME_TRACKING_INTERVAL_S
             vars(self).update(radio=_with_default(self.radio, "tracking_interval_s", interval_s))
         self._check_lists()
