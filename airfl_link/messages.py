@@ -10,6 +10,7 @@ from pydantic import Field
 
 from airfl_core.wire import ComplexArray, Count, Message, RealArray, Text
 from fl.link import Access
+from flowgraphs.mcs import LADDER
 from flowgraphs.precompensation import Precompensation
 from flowgraphs.radios.interface import LateBurst, RadioFault, Reopening, Slot, Underflow
 
@@ -185,6 +186,29 @@ class Sent(Queued):
     clipped: Count
 
 
+class CountBlocks(Order):
+    """With orthogonal access: asks how long the device's message is."""
+
+
+class Blocks(Reply):
+    count: Count
+
+
+class Encode(Order):
+    """Make a `flowgraphs.packet.Packet` of the message's blocks with these numbers."""
+
+    blocks: RealArray
+    rung: Annotated[Count, Field(lt=len(LADDER))]
+    pilot_boost: Annotated[float, Field(ge=1)]
+
+
+class TakeTurn(Order):
+    """Send the packet of the last `Encode`."""
+
+    slot: Slot
+    precompensation: Precompensation
+
+
 class Remember(Order):
     """Work out and store the next memory. It counts only once a `Train` names its round."""
 
@@ -206,6 +230,12 @@ class Intended(Reply):
     sent_energy: RealArray
     """(frames, subcarriers)."""
     offered_energy: _Level
+
+
+class Unrounded(Reply):
+    """The answer to a `Report` with orthogonal access."""
+
+    values: RealArray
 
 
 class Done(Reply):

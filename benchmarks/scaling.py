@@ -1,13 +1,13 @@
 """Time, memory and airtime against the number of devices and the size of the model."""
 
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
-import numpy as np
 from watch import PAPER_MODEL, Watched, watch
 
-from flowgraphs.waveform import Waveform
+import airfl
 
 REPEATS = 3
 WIDER = {"learning.code_dir": Path(__file__).parent}
@@ -20,13 +20,11 @@ CASES: list[dict[str, object]] = [
 ]
 
 
-def digital_airtime_s(devices: int, entries: int) -> float:
-    """Devices take turns to send 32 bits an entry, on the same subcarriers at the same 20 dB, at
-    the ergodic capacity of Rayleigh fading, with no pilots and no headers."""
-    waveform, gains = Waveform(), -np.log((np.arange(10**5) + 0.5) / 10**5)
-    bits_per_symbol = waveform.subcarriers * np.mean(np.log2(1 + 100 * gains))
-    symbols = devices * entries * 32 / bits_per_symbol
-    return float(symbols * waveform.symbol_samples / waveform.sample_rate_hz)
+def digital_airtime_s(case: dict[str, object]) -> float:
+    """Of the digital scheme's first round. The fast backend takes the same turns as the radios."""
+    digital = {"learning.scheme": "digital", "learning.rounds": 1, "radio.backend": "fast"}
+    with tempfile.TemporaryDirectory() as folder:
+        return float(airfl.run("demo", folder, PAPER_MODEL | case | digital).rounds["airtime_s"][1])
 
 
 def row(case: dict[str, object], runs: Sequence[Watched]) -> str:
@@ -40,7 +38,7 @@ def row(case: dict[str, object], runs: Sequence[Watched]) -> str:
         cells += [
             f"{1e9 * uplink_s / (devices * entries):.0f} ns",
             f"{runs[0].median('airtime_s'):.3f} s",
-            f"{digital_airtime_s(devices, entries):.0f} s",
+            f"{digital_airtime_s(case):.1f} s",
         ]
     return f"| {case.get('radio.backend', 'loopback')} | {' | '.join(map(str, cells))} |"
 

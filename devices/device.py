@@ -86,6 +86,7 @@ class Device:
     def _load(self, modem: Modem, access: Access, vector: Reals, round_number: int) -> None:
         if self._sender is None or self._sends != (access, len(vector)):
             self._sender, self._sends = SENDERS[access](modem, len(vector)), (access, len(vector))
+            self._open.callback(self._sender.close)
         self._sender.load(vector, round_number)
 
 

@@ -1,27 +1,46 @@
 """Keeps the received samples of the rounds in ``record.captures``, and decodes them again."""
 
 from pathlib import Path
+from typing import Any
 
 from airfl_core.arrays import Reals
 from airfl_core.errors import InputError
 from airfl_core.files import load_archive, save_archive, writing
 from airfl_core.plugins import is_plugin
+from airfl_link.digital.recording import TurnsHeader, replay_turns
 from airfl_link.setup import Setup
 from airfl_link.sounder import Capture
 from edge_server.frames import Frame
+from edge_server.orthogonal import DecodedSum
 from edge_server.uplink import FramedSum
 from fl.schemes.decoder import Decoder
 from fl.schemes.interface import Scheme
 from fl.schemes.plan import Plan
 from fl.schemes.registry import load_scheme
-from flowgraphs.recording import Decoding, Header, Replay, Stretch, state_path, write_recording
+from flowgraphs.recording import (
+    Decoding,
+    Header,
+    Recorded,
+    Replay,
+    Stretch,
+    read_header,
+    replay,
+    state_path,
+    write_recording,
+)
 
 CAPTURES = "captures"
 _STATE_VERSION = 1
 
+_Recording = tuple[Recorded, list[list[Stretch]]]
+
 
 def record_round(
-    folder: Path, setup: Setup, result: FramedSum[Frame], decoder: Decoder, estimate: Reals
+    folder: Path,
+    setup: Setup,
+    result: FramedSum[Frame] | DecodedSum,
+    decoder: Decoder,
+    estimate: Reals,
 ) -> None:
     """Record a sum that `decoder` has turned into `estimate`, before the round is committed.
 
@@ -29,22 +48,20 @@ def record_round(
     """
     if result.round not in setup.record.captures:
         return
-    layout, radio = result.layout, setup.radio
-    header = Header(
-        emulated=not radio.is_real,
-        round=result.round,
-        devices=tuple(result.devices),
-        waveform=layout.waveform,
-        seed=layout.seed,
-        entries=layout.entries,
-        segments=layout.segments,
-        check_symbols=layout.check_symbols,
-        sounding_symbols=len(result.frames[0].sounding.cells),
-        sqrt_rho=tuple(frame.sqrt_rho for frame in result.frames),
-        decoding=_decoding(setup, result.round, decoder.plan, estimate),
+    radio = setup.radio
+    shared = {
+        "emulated": not radio.is_real,
+        "round": result.round,
+        "devices": tuple(result.devices),
+        "waveform": setup.waveform,
+        "seed": setup.seed,
+        "entries": len(result.estimate),
+        "decoding": _decoding(setup, result.round, decoder.plan, estimate),
         **Header.witness(result.estimate),
+    }
+    header, frames = (
+        _of_turns(result, shared) if isinstance(result, DecodedSum) else _of_frames(result, shared)
     )
-    frames = [(_stretch(frame.sounding), _stretch(frame.burst)) for frame in result.frames]
     hardware = f"{radio.backend} ({'real' if radio.is_real else 'emulated'}), {radio.clock} clock"
     with writing(folder / CAPTURES):
         (folder / CAPTURES).mkdir(exist_ok=True)
@@ -52,6 +69,14 @@ def record_round(
     if header.decoding and (state := decoder.snapshot()):
         save_archive(state_path(stem), {"format_version": _STATE_VERSION}, state)
     write_recording(stem, header, frames, hardware)
+
+
+def receive_again(recording: Path) -> Replay:
+    """What the link gave the server, from the recorded samples."""
+    header, checksum = read_header(recording, Header, TurnsHeader)
+    if isinstance(header, TurnsHeader):
+        return replay_turns(recording, header, checksum)
+    return replay(recording)
 
 
 def decode_again(recording: Path, received: Replay, code_dir: Path | None) -> Replay | None:
@@ -78,6 +103,23 @@ def decode_again(recording: Path, received: Replay, code_dir: Path | None) -> Re
         decoder.restore(load_archive(state_path(recording), _STATE_VERSION, remedy)[1])
     decoder.begin(header.round, decoding.rate)
     return Replay(header, decoder.decode(received.estimate, len(header.devices)), decoding)
+
+
+def _of_frames(result: FramedSum[Frame], shared: dict[str, Any]) -> _Recording:
+    header = Header(
+        segments=result.layout.segments,
+        check_symbols=result.layout.check_symbols,
+        sounding_symbols=len(result.frames[0].sounding.cells),
+        sqrt_rho=tuple(frame.sqrt_rho for frame in result.frames),
+        **shared,
+    )
+    return header, [[_stretch(frame.sounding), _stretch(frame.burst)] for frame in result.frames]
+
+
+def _of_turns(result: DecodedSum, shared: dict[str, Any]) -> _Recording:
+    heard = result.course.recorded
+    header = TurnsHeader(turns=TurnsHeader.describe([burst.turn for burst in heard]), **shared)
+    return header, [[_stretch(burst.capture)] for burst in heard]
 
 
 def _decoding(setup: Setup, round_number: int, plan: Plan, estimate: Reals) -> Decoding | None:

@@ -1,6 +1,7 @@
 """How good a sum was, and why. Nothing here flows back into the model."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.units import to_db
 from airfl_link import messages as say
-from airfl_link.estimators.csi import mean_delay_samples
+from airfl_link.estimators.csi import Csi, mean_delay_samples
 from airfl_link.overhead import sum_costs
 from edge_server.frames import Frame
 from edge_server.uplink import FramedSum, Uplink
@@ -19,14 +20,15 @@ _SPECTRUM_BLOCKS = 64
 
 
 def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
-    seen = Observations(_costs(uplink, result) | _timing(uplink, result))
     frames, first = result.frames, result.frames[0]
+    seen = Observations(
+        _costs(uplink, result) | timing(uplink, max(f.latency_samples for f in frames))
+    )
     per_device = _per_device(uplink, result)
     count = uplink.setup.learning.devices
     seen.arrays = {name: spread(rows, result.devices, count) for name, rows in per_device.items()}
-    step = max(1, len(result.estimate) // _SAMPLE_ENTRIES)
-    seen.arrays["received_sample"] = result.estimate[::step][:_SAMPLE_ENTRIES]
-    seen.arrays["spectrum_db"] = _spectrum_db(first.burst.samples, uplink.setup.waveform.fft_size)
+    seen.arrays["received_sample"] = sample(result.estimate)
+    seen.arrays["spectrum_db"] = spectrum_db(first.burst.samples, uplink.setup.waveform.fft_size)
     seen.scalars |= {
         "sent_share": float(per_device["sent_share"].mean()),
         "sqrt_rho": min((frame.sqrt_rho for frame in frames if frame.sqrt_rho), default=math.nan),
@@ -38,7 +40,7 @@ def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
         for report in reports[1:]:
             payload += report.payload
         intended = result.layout.unpack(payload, result.round)
-        seen.arrays["intended_sample"] = intended[::step][:_SAMPLE_ENTRIES]
+        seen.arrays["intended_sample"] = sample(intended)
         seen.scalars |= _errors(uplink, result, intended, reports)
     return seen
 
@@ -85,25 +87,40 @@ def _errors(
 
 
 def _per_device(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, Array]:
-    frames, first, devices = result.frames, result.frames[0], result.devices
-    waveform, survey = uplink.setup.waveform, uplink.survey
-    reports = np.array([[(s.power_w, s.papr, s.clipped) for s in f.sent] for f in frames])
-    gain = np.mean([frame.csi.gain for frame in frames], axis=0)
-    clocks = uplink.sounder.sync.clocks
+    frames = result.frames
     return {
-        "csi": first.csi.response / np.sqrt(survey.kappa[devices])[:, None],
-        "mask": first.gain != 0,
+        **channels(uplink, frames[0].csi, np.mean([frame.csi.gain for frame in frames], axis=0)),
+        **amplifiers([frame.sent for frame in frames]),
+        "mask": frames[0].gain != 0,
         "sent_share": np.mean([frame.gain != 0 for frame in frames], axis=(0, 2)),
-        "power_w": reports[..., 0].mean(axis=0),
-        "papr_db": to_db(
-            np.where(reports[..., 1].any(axis=0), reports[..., 1].max(axis=0), np.nan)
-        ),
-        "clipped": reports[..., 2].sum(axis=0),
-        "snr_db": to_db(gain * uplink.setup.limits_w[devices] / survey.noise),
-        "timing_samples": mean_delay_samples(waveform, first.csi.response) - waveform.prefix / 2,
-        "cfo_hz": np.array([clocks[device].cfo_hz for device in devices]),
         "gain": np.mean([frame.delivery.gains for frame in frames], axis=(0, 2)),
     }
+
+
+def channels(uplink: Uplink[Any], csi: Csi, gain: Reals) -> dict[str, Array]:
+    """What a sounding shows of each of its devices. `gain` is the round's mean."""
+    waveform, survey, devices = uplink.setup.waveform, uplink.survey, csi.devices
+    return {
+        "csi": csi.response / np.sqrt(survey.kappa[devices])[:, None],
+        "snr_db": to_db(gain * uplink.setup.limits_w[devices] / survey.noise),
+        "timing_samples": mean_delay_samples(waveform, csi.response) - waveform.prefix / 2,
+        "cfo_hz": np.array([uplink.sounder.sync.clocks[device].cfo_hz for device in devices]),
+    }
+
+
+def amplifiers(sent: Sequence[Sequence[say.Sent]]) -> dict[str, Array]:
+    """From the devices' own reports, by frame and device."""
+    power_w, papr, clipped = np.array([[(s.power_w, s.papr, s.clipped) for s in f] for f in sent]).T
+    return {
+        "power_w": power_w.mean(axis=1),
+        "papr_db": to_db(np.where(papr.any(axis=1), papr.max(axis=1), np.nan)),
+        "clipped": clipped.sum(axis=1),
+    }
+
+
+def sample(vector: Reals) -> Reals:
+    """A few evenly spaced entries, for the trace."""
+    return vector[:: max(1, len(vector) // _SAMPLE_ENTRIES)][:_SAMPLE_ENTRIES]
 
 
 def _costs(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, float]:
@@ -113,20 +130,19 @@ def _costs(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, float]:
     return sum_costs(result.layout, sounding_symbols, pilots_w, attempts, checks_w)
 
 
-def _timing(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, float]:
+def timing(uplink: Uplink[Any], latency_samples: int) -> dict[str, float]:
     """The faults are all since the last sum, whether or not they cost a frame."""
     faults = uplink.sounder.sync.faults
-    latency_samples = max(frame.latency_samples for frame in result.frames)
-    timing = {
+    columns = {
         "latency_s": latency_samples / uplink.setup.waveform.sample_rate_hz,
         "underflows": faults["underflow"],
         "late_bursts": faults["late"],
     }
     faults.clear()
-    return timing
+    return columns
 
 
-def _spectrum_db(samples: Complexes, size: int) -> Reals:
+def spectrum_db(samples: Complexes, size: int) -> Reals:
     blocks = min(len(samples) // size, _SPECTRUM_BLOCKS)
     window = np.hanning(size + 1)[:-1]
     spectra = np.fft.fft(samples[: blocks * size].reshape(blocks, size) * window)

@@ -76,6 +76,9 @@ class Uplink(Link[S]):
         self.roster.ask(orders, say.Done)
         return self.sum(round_number, list(orders))
 
+    def close(self) -> None:
+        """Stop any flowgraph of its own."""
+
     def snapshot(self) -> dict[str, Array]:
         """Radios must be measured afresh after a restart. Virtual time can simply go on."""
         if not self.sounder.radio.lossless:

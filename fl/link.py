@@ -14,11 +14,12 @@ import numpy as np
 from airfl_core.arrays import Array, Complexes, Mask, Reals
 from fl.observations import Observations, spread
 
-Access = Literal["coherent", "none"]
+Access = Literal["coherent", "orthogonal", "none"]
 """What a scheme asks of the link.
 
 ``coherent``: the devices invert their channels and send at once, and the server gets the noisy sum
 of what was not masked. ``none``: there is no channel, and the server gets the exact sum.
+``orthogonal``: they send coded bits in turns, and the server gets the sum of the rounded values.
 """
 
 Deliver = Callable[[Reals], Reals]

@@ -25,14 +25,17 @@ class LearningSettings(Settings):
 
     scheme: Annotated[Name[str], name_or_plugin(*SCHEMES)] = "airfl-mem"
     """fedavg (no channel), ota (no memory), ota-smem (one round of memory), airfl-mem (long-term
-    memory), ota-unbiased (no memory, divided by the keep rate), obda (a vote on signs), or
-    module:name for your own scheme or memory rule."""
+    memory), ota-unbiased (no memory, divided by the keep rate), obda (a vote on signs), digital
+    (coded bits, in turns), or module:name for your own scheme or memory rule."""
     top_k: float = Field(1.0, gt=0, le=1)
     """The share of its entries that a device sends. The scheme's memory, if it has one, keeps the
     rest."""
     top_k_choice: Name[Literal["own", "shared"]] = "own"
     """own: each device sends its largest entries, and the frame stays as long as it was. shared:
     the server chooses for all from the sums so far, and the frame shrinks to top_k."""
+    quantiser_bits: int = Field(8, ge=2, le=16)
+    """For the digital scheme: each entry is rounded to this many bits, with the largest at full
+    scale. An entropy code then takes fewer."""
     devices: int = Field(4, ge=1, le=MAX_DEVICES)
     """K, the number of devices."""
     min_devices: int | None = Field(None, ge=1, le=MAX_DEVICES)

@@ -179,6 +179,10 @@ class Uplink:
         rngs = (self._fading_rng(round_number, device) for device in range(len(self.snr)))
         return self.snr * [self._fading(rng, uses).mean(dtype=float) for rng in rngs]
 
+    def snr_of_uses(self, round_number: int, device: int, uses: int) -> Reals:
+        """At full power, with no inversion, for a receiver that knows h."""
+        return self.snr[device] * self._fading(self._fading_rng(round_number, device), uses)
+
     def _layout(self, round_number: int, entries: int) -> Layout:
         if self.interleave and self.fading == "static":  # other fading is new for every entry
             order = generator(self.seed, "interleaver", round_number).permutation(entries)

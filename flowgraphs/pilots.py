@@ -27,6 +27,10 @@ def check_pilots(layout: Layout, device: int) -> Complexes:
     return _qpsk((*layout.check_rows.shape, layout.waveform.subcarriers), "check", device)
 
 
+def packet_pilots(waveform: Waveform, symbols: int) -> Complexes:
+    return _qpsk((symbols, waveform.subcarriers), "packet")
+
+
 class CoverCodes:
     """Orthogonal pilots: all devices sound at once, each with the energy of the whole slot.
 

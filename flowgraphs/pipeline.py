@@ -36,8 +36,8 @@ def signature(lengths: Sequence[int]) -> Any:
     return gr.io_signature.makev(len(sizes), len(sizes), sizes)
 
 
-def _items(length: int) -> Any:
-    return np.complex64 if length == 1 else (np.complex64, length)
+def _items(length: int, kind: type) -> Any:
+    return kind if length == 1 else (kind, length)
 
 
 class _Job:
@@ -56,8 +56,8 @@ class _Job:
 
 
 class _Feed(gr.sync_block):
-    def __init__(self, lengths: Sequence[int]) -> None:
-        super().__init__("airfl feed", None, [_items(length) for length in lengths])
+    def __init__(self, lengths: Sequence[int], kind: type) -> None:
+        super().__init__("airfl feed", None, [_items(length, kind) for length in lengths])
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._job: _Job | None = None
         # After a call that yields nothing, the scheduler would sleep for 250 ms, through a burst.
@@ -82,8 +82,8 @@ class _Feed(gr.sync_block):
 
 
 class _Tap(gr.sync_block):
-    def __init__(self, length: int) -> None:
-        super().__init__("airfl tap", [_items(length)], None)
+    def __init__(self, length: int, kind: type) -> None:
+        super().__init__("airfl tap", [_items(length, kind)], None)
         self.job: _Job
 
     def work(self, inputs: list[Complexes], _: Any) -> int:
@@ -101,13 +101,20 @@ class _Tap(gr.sync_block):
 class Pipeline:
     """Runs a hierarchical block whose ports carry vectors of the given lengths.
 
-    `chunk` caps the items that any block handles at once. It must never change a result.
+    `chunk` caps the items that any block handles at once. It must never change a result. `types`
+    are those of the inputs and of the output.
     """
 
     def __init__(
-        self, block: Any, inputs: Sequence[int], output: int, chunk: int | None = None
+        self,
+        block: Any,
+        inputs: Sequence[int],
+        output: int,
+        chunk: int | None = None,
+        types: tuple[type, type] = (np.complex64, np.complex64),
     ) -> None:
-        self._block, self._feed, self._tap = block, roomy(_Feed(inputs)), _Tap(output)
+        self._block, self._output_type = block, types[1]
+        self._feed, self._tap = roomy(_Feed(inputs, types[0])), _Tap(output, types[1])
         self._item_shape = () if output == 1 else (output,)
         self._graph = gr.top_block(block.name())
         for port in range(len(inputs)):
@@ -117,7 +124,7 @@ class Pipeline:
 
     def __call__(self, inputs: Sequence[Complexes], count: int) -> Complexes:
         """Feed equally many items to each port, and return the `count` items that they yield."""
-        job = self._tap.job = _Job(inputs, np.empty((count, *self._item_shape), np.complex64))
+        job = self._tap.job = _Job(inputs, np.empty((count, *self._item_shape), self._output_type))
         self._feed.jobs.put(job)
         if not job.done.wait(_STALL_S) or job.error:
             cause = job.error or f"{job.taken} of {count} items after {_STALL_S:g} s"

@@ -6,10 +6,12 @@ capture segment, whose global index is its place in the server's count of sample
 
 import hashlib
 import json
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
@@ -22,7 +24,7 @@ from airfl_core.settings import Settings
 from flowgraphs.layout import Layout
 from flowgraphs.waveform import Waveform
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
 _PREFIX = "airfl:"
 _DATATYPE, _SAMPLE = "cf32_le", np.dtype("<c8")
@@ -32,6 +34,7 @@ _ROUNDING = 1e-4  # of the probe's norm: far above what single precision leaves
 _REMEDY = "Copy both of its files again."
 
 _Count = Annotated[int, Field(ge=1, le=MAX_ENTRIES)]
+R = TypeVar("R", bound="Recorded")
 
 
 class Decoding(Settings):
@@ -48,7 +51,7 @@ class Decoding(Settings):
     estimate_probe: tuple[float, ...]
 
 
-class Header(Settings):
+class Recorded(Settings):
     """The ``airfl`` extension: all that the receiver needs. Each field is a global key."""
 
     format_version: int = FORMAT_VERSION
@@ -59,16 +62,38 @@ class Header(Settings):
     seed: int = Field(ge=0)
     entries: _Count
     """How many values the frames hold: d, unless there is a `decoding`."""
-    segments: _Count
-    check_symbols: _Count
-    sounding_symbols: _Count
-    sqrt_rho: tuple[Annotated[float, Field(ge=0)], ...] = Field(min_length=1)
-    """For each frame."""
     estimate_sha256: str
     estimate_probe: tuple[float, ...]
     """The estimate's first entries. They tell another host's rounding from a real difference."""
     decoding: Decoding | None = None
     """Since version 2."""
+
+    @staticmethod
+    def witness(estimate: Reals) -> dict[str, Any]:
+        """The two fields by which an estimate is known again."""
+        return {
+            "estimate_sha256": hashlib.sha256(estimate.astype("<f4").tobytes()).hexdigest(),
+            "estimate_probe": tuple(np.nan_to_num(estimate[:_PROBE_ENTRIES]).tolist()),
+        }
+
+    @property
+    @abstractmethod
+    def contents(self) -> str:
+        """Such as "2 frames"."""
+
+    @abstractmethod
+    def parts(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        """The symbols of each part of the data file, and its annotation."""
+
+
+class Header(Recorded):
+    """Of a round whose frames are sums."""
+
+    segments: _Count
+    check_symbols: _Count
+    sounding_symbols: _Count
+    sqrt_rho: tuple[Annotated[float, Field(ge=0)], ...] = Field(min_length=1)
+    """For each frame."""
 
     @model_validator(mode="after")
     def _segments_hold_payload(self) -> Self:
@@ -81,13 +106,18 @@ class Header(Settings):
         shape = self.entries, len(self.sqrt_rho), self.segments, self.check_symbols
         return Layout(self.waveform, self.seed, *shape)
 
-    @staticmethod
-    def witness(estimate: Reals) -> dict[str, Any]:
-        """The two fields by which an estimate is known again."""
-        return {
-            "estimate_sha256": hashlib.sha256(estimate.astype("<f4").tobytes()).hexdigest(),
-            "estimate_probe": tuple(np.nan_to_num(estimate[:_PROBE_ENTRIES]).tolist()),
-        }
+    @property
+    def contents(self) -> str:
+        return f"{len(self.sqrt_rho)} frame{'s' * (len(self.sqrt_rho) > 1)}"
+
+    def parts(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        layout, checks = self.layout, ("check pilots", self.check_symbols)
+        parts = [("sounding pilots", self.sounding_symbols), checks]
+        for symbols in np.bincount(layout.segment_of_symbol).tolist():
+            parts += [("payload", symbols), checks]
+        for frame in range(layout.frames):
+            for label, symbols in parts:
+                yield symbols, {"core:label": label, "airfl:frame": frame}
 
 
 class Stretch(NamedTuple):
@@ -100,9 +130,9 @@ class Stretch(NamedTuple):
 class Replay(NamedTuple):
     """An estimate made again, beside what the recording says that the run's was."""
 
-    header: Header
+    header: Recorded
     estimate: Reals
-    witness: Header | Decoding
+    witness: Recorded | Decoding
 
     @property
     def is_exact(self) -> bool:
@@ -118,9 +148,9 @@ class Replay(NamedTuple):
 
 
 def write_recording(
-    stem: Path, header: Header, frames: Sequence[tuple[Stretch, Stretch]], hardware: str
+    stem: Path, header: Recorded, frames: Sequence[Sequence[Stretch]], hardware: str
 ) -> None:
-    """`frames` are (sounding, burst). A metadata file never stands beside another's samples."""
+    """A metadata file never stands beside another's samples."""
     from sigmf import SigMFFile  # a fifth of a second, which a run that records nothing is spared
 
     meta_path, data_path = _paths(stem)
@@ -145,18 +175,33 @@ def write_recording(
 
 def replay(recording: Path) -> Replay:
     """Run the receiver's flowgraph on a recording: either of its files, or their common stem."""
-    meta_path, data_path = _paths(recording)
-    header, checksum = _read_metadata(meta_path)
-    try:
-        _check_samples(data_path, header, checksum)
-        cells = list(_demodulate(data_path, header))
-    except OSError as error:
-        raise InputError(f"Cannot read {data_path}: {error.strerror}. {_REMEDY}") from error
+    from flowgraphs.receiver import Receiver
+
+    header, checksum = read_header(recording, Header)
+    layout, data_path = header.layout, _paths(recording)[1]
+    symbols = [header.sounding_symbols, layout.burst_symbols] * layout.frames
+    bursts = islice(read_stretches(recording, symbols, header, checksum), 1, None, 2)
+    with closing(Receiver(header.waveform)) as receiver:
+        cells = [receiver.demodulate(burst) for burst in bursts]
     with np.errstate(all="ignore"):
         estimate = header.layout.estimate(cells, header.sqrt_rho, header.round)
     if not np.isfinite(estimate).all():
         raise InputError(f"{data_path} gives an estimate that is not finite. {_REMEDY}")
     return Replay(header, estimate, header)
+
+
+def read_stretches(
+    recording: Path, symbols: Sequence[int], header: Recorded, checksum: object
+) -> Iterator[Complexes]:
+    """The data file in stretches of so many symbols, once it is known to be whole."""
+    path, length = _paths(recording)[1], header.waveform.symbol_samples
+    try:
+        _check_samples(path, sum(symbols) * length, checksum)
+        with path.open("rb") as file:
+            for count in symbols:
+                yield np.fromfile(file, _SAMPLE, count * length)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. {_REMEDY}") from error
 
 
 def state_path(recording: Path) -> Path:
@@ -169,15 +214,15 @@ def _paths(recording: Path) -> tuple[Path, Path]:
     return Path(stem + _META), Path(stem + _DATA)
 
 
-def _global(header: Header, hardware: str) -> dict[str, Any]:
+def _global(header: Recorded, hardware: str) -> dict[str, Any]:
     origin = "Emulated: no radio made these samples." if header.emulated else "From real radios."
     return {
         "core:datatype": _DATATYPE,
         "core:sample_rate": header.waveform.sample_rate_hz,
         "core:recorder": "airfl",
         "core:hw": hardware,
-        "core:description": f"Round {header.round} of over-the-air federated learning: the sum of "
-        f"{len(header.devices)} devices' OFDM bursts, as the server heard it. {origin}",
+        "core:description": f"Round {header.round} of over-the-air federated learning: "
+        f"{len(header.devices)} devices' OFDM bursts, as the server heard them. {origin}",
         "core:extensions": [
             {"name": "airfl", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
         ],
@@ -196,30 +241,27 @@ def _captures(waveform: Waveform, stretches: Sequence[Stretch]) -> Iterator[dict
         start += len(stretch.samples)
 
 
-def _annotations(header: Header) -> Iterator[dict[str, Any]]:
-    layout, waveform = header.layout, header.waveform
+def _annotations(header: Recorded) -> Iterator[dict[str, Any]]:
+    waveform, start = header.waveform, 0
     edge_hz = waveform.frequencies_hz[-1] + waveform.sample_rate_hz / waveform.fft_size / 2
-    checks = ("check pilots", layout.check_symbols)
-    parts = [("sounding pilots", header.sounding_symbols), checks]
-    for symbols in np.bincount(layout.segment_of_symbol).tolist():
-        parts += [("payload", symbols), checks]
-    start = 0
-    for frame in range(layout.frames):
-        for label, symbols in parts:
-            count = symbols * waveform.symbol_samples
-            yield {
-                "core:sample_start": start,
-                "core:sample_count": count,
-                "core:label": label,
-                "core:freq_lower_edge": waveform.carrier_hz - edge_hz,
-                "core:freq_upper_edge": waveform.carrier_hz + edge_hz,
-                "airfl:frame": frame,
-            }
-            start += count
+    for symbols, notes in header.parts():
+        count = symbols * waveform.symbol_samples
+        yield {
+            "core:sample_start": start,
+            "core:sample_count": count,
+            "core:freq_lower_edge": waveform.carrier_hz - edge_hz,
+            "core:freq_upper_edge": waveform.carrier_hz + edge_hz,
+            **notes,
+        }
+        start += count
 
 
-def _read_metadata(path: Path) -> tuple[Header, object]:
-    """Only the global object is read. No path or name in it is ever followed."""
+def read_header(recording: Path, *kinds: type[R]) -> tuple[R, object]:
+    """As the one of `kinds` whose fields it has, and the data file's checksum.
+
+    Only the global object is read. No path or name in it is ever followed.
+    """
+    path = _paths(recording)[0]
     if not path.is_file():
         raise InputError(
             f"{path} is missing. Give a recording such as RUN/captures/round-1{_META}; a run "
@@ -240,19 +282,18 @@ def _read_metadata(path: Path) -> tuple[Header, object]:
     check_version(own.get("format_version"), FORMAT_VERSION, path)
     if (fields.get("core:datatype"), fields.get("core:num_channels", 1)) != (_DATATYPE, 1):
         raise InputError(f"{path} is not of one channel of {_DATATYPE}. Convert it back to that.")
+    kind = max(kinds, key=lambda kind: len(kind.model_fields.keys() & own.keys()))
     try:
-        return Header.model_validate(own), fields.get("core:sha512")
+        return kind.model_validate(own), fields.get("core:sha512")
     except ValidationError as error:
         first = error.errors()[0]
-        key = ".".join(map(str, first["loc"])) or "segments"
+        key = ".".join(map(str, first["loc"])) or "entries"
         raise InputError(f"{path} is damaged ({_PREFIX}{key}: {first['msg']}). {_REMEDY}") from None
 
 
-def _check_samples(path: Path, header: Header, checksum: object) -> None:
+def _check_samples(path: Path, samples: int, checksum: object) -> None:
     """The size comes first: once it fits, the metadata can ask for no more than the file holds."""
-    layout = header.layout
-    symbols = layout.frames * (header.sounding_symbols + layout.burst_symbols)
-    expected = symbols * header.waveform.symbol_samples * _SAMPLE.itemsize
+    expected = samples * _SAMPLE.itemsize
     if (found := path.stat().st_size) != expected:
         fault = "is cut off" if found < expected else "is too long"
         raise InputError(
@@ -266,14 +307,3 @@ def _check_samples(path: Path, header: Header, checksum: object) -> None:
                     f"{path} does not match its checksum. {_REMEDY} If you changed the samples on "
                     "purpose, remove core:sha512 from the metadata."
                 )
-
-
-def _demodulate(path: Path, header: Header) -> Iterator[Complexes]:
-    from flowgraphs.receiver import Receiver  # a bad recording is refused without GNU Radio
-
-    layout, length = header.layout, header.waveform.symbol_samples
-    sounding_bytes = header.sounding_symbols * length * _SAMPLE.itemsize
-    with path.open("rb") as file, closing(Receiver(header.waveform)) as receiver:
-        for _ in range(layout.frames):
-            burst = np.fromfile(file, _SAMPLE, layout.burst_symbols * length, offset=sounding_bytes)
-            yield receiver.demodulate(burst)

@@ -8,6 +8,8 @@ from pydantic import Field, model_validator
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.settings import Name, Settings
 
+MAX_BURST_SAMPLES = 2**23
+
 
 class Waveform(Settings):
     """OFDM with a cyclic prefix.
@@ -49,8 +51,9 @@ class Waveform(Settings):
             )
         if self.prefix > self.fft_size // 2:
             raise ValueError(f"prefix may be at most half of fft_size, {self.fft_size // 2}")
-        if self.frame_symbols * self.symbol_samples > 2**23:
-            raise ValueError(f"frame_symbols may be at most {2**23 // self.symbol_samples} here")
+        if self.frame_symbols * self.symbol_samples > MAX_BURST_SAMPLES:
+            most = MAX_BURST_SAMPLES // self.symbol_samples
+            raise ValueError(f"frame_symbols may be at most {most} here")
         return self
 
     @property

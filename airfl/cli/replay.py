@@ -29,22 +29,21 @@ def replay(
     from airfl.launching.backends import require_gnuradio
     from airfl_core.errors import InputError, RunError
     from airfl_core.files import atomic, writing
-    from flowgraphs import recording as sigmf
 
     out = out and out.expanduser()
     if out and out.exists():
         raise InputError(f"{out} exists, and airfl never overwrites. Choose another --out.")
     require_gnuradio()
-    from edge_server.captures import decode_again
+    from edge_server.captures import decode_again, receive_again
 
     recording = recording.expanduser()
-    received = sigmf.replay(recording)
+    received = receive_again(recording)
     decoded = decode_again(recording, received, code_dir)
     result, what = (decoded, "estimate") if decoded else (received, "received sum")
-    header, frames = result.header, len(result.header.sqrt_rho)
+    header = result.header
     print(
         f"Round {header.round}{' (emulated)' * header.emulated}: K = {len(header.devices)}, "
-        f"d = {(header.decoding or header).entries:,}, {frames} frame{'s' * (frames > 1)}."
+        f"d = {(header.decoding or header).entries:,}, {header.contents}."
     )
     if header.decoding and not decoded:
         print(

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from operator import attrgetter
 
 from airfl.experiment.tables import KEYS, Experiment
+from airfl_core.plugins import is_plugin
 from airfl_link.fast.link import FOLLOWS
+from fl.schemes.registry import stated_scheme
 
 # They say where the radios are, so that one file serves the laptop and the bench.
 _ADDRESSES = {"radio.emulated", "radio.allow_transmit", "radio.server_uri", "radio.device_uris"}
@@ -15,6 +17,11 @@ _OF_FREE_CLOCKS = {
 _OF_CONVERTERS = {
     "radio": "tx_gain_db rx_gain_db backoff_db",
     "channel": "dc_offset_db iq_image_db",
+}
+_OF_SUMS = {
+    "power": "threshold policy gradient_bound smoothness",
+    "waveform": "packing interleave",
+    "radio": "reject max_incoherence max_stray",
 }
 
 
@@ -36,6 +43,11 @@ def _idle(experiment: Experiment) -> Iterator[tuple[set[str], str]]:
         unread = _tables(*FOLLOWS) - _named(FOLLOWS) - _ADDRESSES
         reason = 'on the fast link, which is an equation. Try radio.backend = "loopback"'
         yield unread | {"learning.min_devices"}, reason
+    if not is_plugin(scheme := experiment.learning.scheme):
+        if stated_scheme(scheme).access == "orthogonal":
+            yield _named(_OF_SUMS), f"with {scheme}, whose devices take turns"
+        else:
+            yield {"learning.quantiser_bits"}, f"with {scheme}, which sends no bits"
     if radio.is_real:
         yield _tables("channel"), "on real radios: that table describes the emulated air"
     if not radio.is_free:

@@ -25,6 +25,7 @@ from airfl_link.sounder import Sounder
 from calibration.file import load_matching
 from edge_server.captures import record_round
 from edge_server.coherent import CoherentUplink
+from edge_server.orthogonal import OrthogonalUplink
 from edge_server.remote_devices import RemoteDevices
 from edge_server.roster import Roster
 from edge_server.transmitters import RemoteTransmitters
@@ -41,7 +42,10 @@ if TYPE_CHECKING:
     from fl.task import Task
 
 _log = logging.getLogger("airfl")
-_UPLINKS: dict[Access, Callable[..., Uplink[Any]]] = {"coherent": CoherentUplink}
+_UPLINKS: dict[Access, Callable[..., Uplink[Any]]] = {
+    "coherent": CoherentUplink,
+    "orthogonal": OrthogonalUplink,
+}
 
 
 class Launcher:
@@ -137,7 +141,8 @@ class Launcher:
         self._stack.callback(sounder.close)
         gc.freeze()  # a full collection, with PyTorch loaded, would make a burst 150 ms late
         self._stack.callback(gc.unfreeze)
-        return _UPLINKS[access](setup, roster, sounder, entries, self._gains)
+        uplink = _UPLINKS[access](setup, roster, sounder, entries, self._gains)
+        return self._stack.enter_context(closing(uplink))
 
 
 def run_device(experiment: Experiment, device: int, state: Path) -> None:

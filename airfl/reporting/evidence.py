@@ -17,7 +17,7 @@ from fl.schemes.registry import stated_scheme
 
 _PER_DEVICE = (
     "memory_norm", "sent_share", "power_w", "papr_db", "clipped", "snr_db", "timing_samples",
-    "cfo_hz", "gain", "absent",
+    "cfo_hz", "gain", "absent", "message_bytes", "bits_per_cell", "block_error_rate",
 )  # fmt: skip
 _MAX_DEVICE_ROUNDS = 1_000_000  # past these, only every nth round is kept
 _MAX_CHANNEL_CELLS, _MAX_CHANNEL_ROUNDS = 1_500_000, 200
@@ -128,6 +128,11 @@ class Evidence:
         if is_plugin(name) and self.last_round:
             return not np.isnan([self.rounds["sqrt_rho"], self.rounds["frames"]]).all()
         return stated_scheme(name).uses_channel()
+
+    @property
+    def took_turns(self) -> bool:
+        """Whether the devices sent bits, so that no sum was made in the air."""
+        return len(self.traced("message_bytes")) > 0
 
     @property
     def tries(self) -> int | None:

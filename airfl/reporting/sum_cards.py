@@ -27,6 +27,8 @@ def _nmse(run: Evidence) -> Element | None:
     chart.line(rounds["round"], rounds["nmse_db"], Pen(INK), "measured")
     chart.line(rounds["round"], rounds["predicted_nmse_db"], Pen(COLOURS[1], "dashed"), "predicted")
     chart.span_at_least(6)
+    if run.took_turns:
+        return chart.card("The quantisers' error, over the sum. Every bit arrived.")
     return chart.card("The received sum's error, over the sum of what the masks let through.")
 
 
@@ -105,4 +107,5 @@ def _spectrum(run: Evidence) -> Element | None:
     if isinstance(noise_db := (run.run.summary or {}).get("noise_db"), float):
         chart.rule(noise_db, label="noise floor")
     chart.span_at_least(10)
-    return chart.card("Inversion makes it flat. The level is in the receiver's own units.")
+    shape = "The first device's turn." if run.took_turns else "Inversion makes it flat."
+    return chart.card(f"{shape} The level is in the receiver's own units.")

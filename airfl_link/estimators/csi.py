@@ -55,12 +55,15 @@ class CsiEstimator:
         """The estimate's variance over mean |h|^2, for pilots that arrive with this SNR."""
         return self._kept_noise / (self.codes.symbols * pilot_snr)
 
+    def smooth(self, responses: Complexes) -> Complexes:
+        return responses @ self._modes.conj().T @ self._modes
+
     def __call__(self, cells: Complexes, devices: Sequence[int], powers_w: Reals) -> Csi:
         """`powers_w` is the pilot power of each of `devices`."""
         heard, used = self.codes.separate(cells), self.codes.codes[list(devices)]
         noise_on_code = float(np.mean(np.abs(np.delete(heard, used, axis=0)) ** 2))
         raw = heard[used]
-        smooth = raw @ self._modes.conj().T @ self._modes
+        smooth = self.smooth(raw)
         outside = np.mean(np.abs(raw - smooth) ** 2, axis=1)
         outside -= noise_on_code * (1 - self._kept_noise)
         return Csi(

@@ -10,6 +10,7 @@ from typing import Any
 from airfl_core.arrays import Reals
 from airfl_core.network import NetworkSettings
 from airfl_link.fast.coherent import CoherentLink
+from airfl_link.fast.orthogonal import OrthogonalLink
 from airfl_link.setup import RecordSettings, Setup
 from fl.link import Access, ExactLink, LocalLink
 from fl.schemes.plan import Plan
@@ -17,7 +18,10 @@ from fl.settings import LearningSettings, PowerSettings
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
-_LINKS: dict[Access, Callable[..., LocalLink[Any]]] = {"coherent": CoherentLink}
+_LINKS: dict[Access, Callable[..., LocalLink[Any]]] = {
+    "coherent": CoherentLink,
+    "orthogonal": OrthogonalLink,
+}
 
 
 def fast_link(setup: Setup, plan: Plan, snr: Reals, **channel: Any) -> LocalLink[Any]:

@@ -2,6 +2,7 @@
 
 from devices.senders.coherent import CoherentSender
 from devices.senders.interface import Sender
+from devices.senders.orthogonal import OrthogonalSender
 from fl.link import Access
 
-SENDERS: dict[Access, type[Sender]] = {"coherent": CoherentSender}
+SENDERS: dict[Access, type[Sender]] = {"coherent": CoherentSender, "orthogonal": OrthogonalSender}

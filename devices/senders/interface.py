@@ -24,3 +24,6 @@ class Sender(ABC):
     def deliver(self, measured: Complexes | None, vector: Reals) -> Reals:
         """What reached the server, had `vector` been sent. `measured` is g, (frames, segments)."""
         return vector.copy()
+
+    def close(self) -> None:  # noqa: B027 (most have no flowgraph of their own)
+        pass

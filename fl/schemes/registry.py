@@ -6,6 +6,7 @@ from typing import get_args
 from airfl_core.errors import InputError
 from airfl_core.plugins import load_function
 from fl.link import Access
+from fl.schemes.digital import Digital
 from fl.schemes.interface import Scheme
 from fl.schemes.memory_rule import with_rule
 from fl.schemes.obda import Obda
@@ -19,6 +20,7 @@ BUILT_IN: dict[str, type[Scheme]] = {
     "airfl-mem": AirFLMem,
     "ota-unbiased": OtaUnbiased,
     "obda": Obda,
+    "digital": Digital,
 }
 
 

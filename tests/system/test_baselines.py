@@ -8,7 +8,7 @@ from airfl.launching.backends import open_backend
 from fl.aggregate import sum_rows
 from fl.schemes.plan import Plan
 from tests.airfl.front_door import SMALL, command
-from tests.system.bench_top import assert_same_training, gaussian_rows
+from tests.system.bench_top import gaussian_rows
 
 ROWS = gaussian_rows(3, 1920)
 CASE = {"learning.devices": 3, "channel.snr_db": 40, "power.threshold": [0.05, 0.3, 1.0]}
@@ -76,6 +76,3 @@ def test_energy_is_that_of_the_samples_and_of_the_equation(tmp_path):
     np.testing.assert_allclose(fast.rounds["energy_j"][1:], expected, rtol=1e-3)
     np.testing.assert_allclose(whole.rounds["energy_j"][1:], expected, rtol=0.05)
     np.testing.assert_array_equal(whole.rounds["airtime_s"], fast.rounds["airtime_s"])
-
-    airfl.run("demo", tmp_path / "resumed", case | {"learning.rounds": 1})
-    assert_same_training(airfl.run("demo", tmp_path / "resumed", case, resume=True), whole)

@@ -14,7 +14,7 @@ from airfl.reporting.evidence import Evidence
 def diagnose(run: Evidence) -> list[Finding]:
     """The worst first. A good run has none."""
     findings = [*divergence(run)]
-    if run.used_channel:
+    if run.used_channel and not run.took_turns:
         findings += [*noise(run), *weak_pilots(run), *masking(run), *impaired_sum(run)]
     if not any(finding.level is Level.FAULT for finding in findings):
         findings += stall(run)

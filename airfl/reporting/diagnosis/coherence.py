@@ -183,6 +183,8 @@ def _coherence_remedy(run: Evidence) -> str:
             return "Remove `channel.faults`."
         if channel.saturation_db is not None:
             return "Raise `channel.saturation_db`."
+    if run.took_turns:
+        return "Raise the SNR, or lower `waveform.frame_symbols` if the channel moves."
     if radio.is_free and not radio.tracking:
         return "Set `radio.tracking` = true."
     if radio.is_free:

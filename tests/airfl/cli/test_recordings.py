@@ -143,7 +143,7 @@ def with_fields(**changes):
         (lambda meta, data: data.write_bytes(data.read_bytes()[:-3]), "cut off"),
         (lambda meta, data: data.write_bytes(data.read_bytes()[::-1]), "checksum"),
         (lambda meta, data: meta.write_text('{"global": {}}'), "airfl did not record it"),
-        (with_fields(airfl__format_version=3), "upgrade airfl"),
+        (with_fields(airfl__format_version=99), "upgrade airfl"),
         (with_fields(core__datatype="ci16_le"), "cf32_le"),
         (with_fields(airfl__entries=200_000_000), "cut off"),
         (with_fields(airfl__entries=10**30), "airfl:entries"),
