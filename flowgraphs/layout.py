@@ -97,10 +97,11 @@ class Layout:
         self, bursts: Sequence[Complexes], sqrt_rhos: Sequence[float], round_number: int
     ) -> Reals:
         """y / sqrt(rho), from the cells of each frame's burst. A frame with rho = 0 was silent."""
-        payload = np.stack([cells[self.payload_rows] for cells in bursts])
-        payload *= np.array([1 / root if root else 0 for root in sqrt_rhos], np.float32)[
-            :, None, None
-        ]
+        shape = self.frames, self.payload_symbols, self.waveform.subcarriers
+        payload = np.empty(shape, bursts[0].dtype)
+        for frame, cells, root in zip(payload, bursts, sqrt_rhos, strict=True):
+            cells.take(self.payload_rows, 0, frame, "clip")
+            frame.view(frame.real.dtype)[:] *= np.float32(1 / root if root else 0)
         return self.unpack(payload, round_number)
 
     def per_entry(self, per_subcarrier: Array, round_number: int) -> Array:

@@ -1,5 +1,6 @@
 """The gain with which each device really arrived in a sum, from its check pilots."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -34,20 +35,25 @@ class DeliveryEstimator:
 
     def __init__(self, layout: Layout, devices: int) -> None:
         self._rows = layout.check_rows
-        self._pilots = np.stack([check_pilots(layout, device) for device in range(devices)], axis=1)
+        pilots = [check_pilots(layout, device) for device in range(devices)]
+        self._pilots = np.stack(pilots, axis=1, dtype=np.complex64)
 
     def __call__(
         self, cells: Complexes, devices: Sequence[int], expected: Complexes, noise: float
     ) -> Delivery:
         """`expected` is the cell that each device's unit pilot should give: (devices, bins)."""
-        groups, scale = len(self._rows), np.sqrt(noise)
-        sent = self._pilots[:, list(devices)] * (expected / scale)[:, None, :]
+        groups, scale = len(self._rows), math.sqrt(noise)
+        levels = (expected / scale).astype(np.complex64)
+        sent = self._pilots.take(devices, axis=1)
+        sent *= levels[:, None, :]
         sent = sent.reshape(groups, len(devices), -1)
+        matched, columns = sent.conj(), sent.swapaxes(1, 2)
         surprise = cells[self._rows].reshape(groups, -1, 1) / scale - sent.sum(axis=1)[..., None]
-        covariance = np.linalg.inv(sent.conj() @ sent.swapaxes(1, 2) + np.eye(len(devices)))
-        change = covariance @ (sent.conj() @ surprise)
-        residual = np.mean(np.abs(surprise - sent.swapaxes(1, 2) @ change) ** 2, axis=(1, 2))
-        power = np.sum(np.abs(expected / scale) ** 2, axis=0).mean()
+        covariance = np.linalg.inv(matched @ columns + np.eye(len(devices)))
+        change = covariance @ (matched @ surprise)
+        surprise -= columns @ change.astype(np.complex64)
+        residual = np.mean(np.abs(surprise) ** 2, axis=(1, 2))
+        power = np.vdot(levels, levels).real / levels.shape[1]
         return Delivery(
             gains=1 + change[..., 0].T,
             error=np.diagonal(covariance, axis1=1, axis2=2).real.mean(axis=0),

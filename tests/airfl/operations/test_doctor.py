@@ -138,7 +138,7 @@ def test_a_usrp_is_tried_as_a_receiver_with_its_reference():
     tables = experiment.waveform.model_dump_json(), experiment.radio.model_dump_json()
     with usrp_rack(experiment.waveform.carrier_hz) as rack:
         sound, _ = rack.plug("serial=A"), rack.plug("serial=B", has_reference=False)
-        assert "opens at 915 MHz" in doctor_probes.radio("serial=A", *tables)
+        assert "opens at 915 MHz" in doctor_probes.radio("serial=A", *tables, ".")
         with pytest.raises(RunError, match="10 MHz"):
-            doctor_probes.radio("serial=B", *tables)
+            doctor_probes.radio("serial=B", *tables, ".")
     assert not rack.cables and not sound.streaming
