@@ -12,7 +12,7 @@ from airfl_core.namesakes import give_way
 if TYPE_CHECKING:
     from airfl.experiment import Experiment
     from airfl.experiment.file import load_experiment
-    from airfl.operations.aggregation import aggregate
+    from airfl.operations.aggregation import aggregate, open_aggregator
     from airfl.operations.calibrating import calibrate, open_bench
     from airfl.operations.runner import run
     from airfl.run_folder.layout import Run
@@ -45,6 +45,7 @@ __all__ = [
     "calibrate",
     "compare",
     "load_experiment",
+    "open_aggregator",
     "open_bench",
     "run",
     "sweep",
@@ -70,6 +71,7 @@ _HOMES = {
     "calibrate": "airfl.operations.calibrating",
     "compare": "airfl.studies.comparison",
     "load_experiment": "airfl.experiment.file",
+    "open_aggregator": "airfl.operations.aggregation",
     "open_bench": "airfl.operations.calibrating",
     "run": "airfl.operations.runner",
     "sweep": "airfl.studies.sweeping",

@@ -1,7 +1,13 @@
-"""Aggregation error through the flowgraphs and processes, for independent Gaussian rows."""
+"""Aggregation error through the flowgraphs and processes, for independent Gaussian rows.
 
+Arguments choose among the tables: no_fading, rayleigh, plutos, crystals.
+"""
+
+import sys
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -11,6 +17,8 @@ from airfl.launching.launcher import Launcher
 from airfl.operations.aggregation import nmse_db
 from airfl_core.arrays import Reals
 from airfl_core.units import to_db
+from airfl_link.estimators.tracker import PhaseTracker
+from flowgraphs.channel.settings import ChannelSettings
 from flowgraphs.radios.interface import Slot
 
 ENTRIES, SUMS, THRESHOLD = 79_510, 15, 0.2
@@ -71,7 +79,23 @@ def plutos() -> None:
         print(f"| {carrier_mhz} MHz |", " | ".join(cells), "|", flush=True)
 
 
+def crystals() -> None:
+    def median_db(channel: Mapping[str, float]) -> float:
+        overrides = {"radio.reject": False, "channel": channel}
+        return float(np.median(errors_db("pluto-emulated-free", overrides)))
+
+    print("\n| Crystals | NMSE | With a tracker that is told their noise |\n|---|---|---|")
+    for channel in ({}, {"drift_ppm_per_s": 0.02}, {"random_walk_fm": 1e-8}):
+        truth = ChannelSettings(**channel)
+        told = partial(
+            PhaseTracker, white_fm=[truth.white_fm], random_walk_fm=[truth.random_walk_fm]
+        )
+        with mock.patch("airfl_link.estimators.clock.PhaseTracker", told):
+            least_db = median_db(channel)
+        print(f"| {channel or 'Default'} | {median_db(channel):.1f} dB | {least_db:.1f} dB |")
+
+
 if __name__ == "__main__":
-    no_fading()
-    rayleigh()
-    plutos()
+    for table in (no_fading, rayleigh, plutos, crystals):
+        if table.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            table()

@@ -1,5 +1,6 @@
 """Samples a second through a device's transmit path and the server's receive path, on one core."""
 
+import itertools
 import os
 import statistics
 import time
@@ -26,23 +27,24 @@ class LastBurst(TransmitRadio):
     def earliest(self) -> int:
         return 0
 
-    def transmit(self, samples: Complexes, at: int) -> None:
+    def transmit(self, samples: Complexes, at: int) -> int:
         self.samples = samples
+        return 0
 
     def close(self) -> None:
         pass
 
 
-def median_s(work: Callable[[], None]) -> float:
+def median_s(work: Callable[[], object], times_over: int = 300) -> float:
     times = []
-    for _ in range(300):
+    for _ in range(times_over):
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
     return statistics.median(times)
 
 
-def main() -> None:
+def paths() -> None:
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # the flowgraphs' threads inherit it
     threadpool_limits(1)
     setup = airfl.load_experiment("demo", {"learning.devices": DEVICES}).setup()
@@ -71,5 +73,14 @@ def main() -> None:
             print(f"{name}: {len(radio.samples) / median_s(path) / 1e6:.0f} MS/s")
 
 
+def further_sums() -> None:
+    rows = generator(0, "rows").standard_normal((DEVICES, ENTRIES), np.float32)
+    with airfl.open_aggregator("demo") as aggregate:
+        rounds = itertools.count(1)
+        took_s = median_s(lambda: aggregate(rows, round=next(rounds)), 30)
+    print(f"A further sum on an open loopback bench: {took_s:.2f} s")
+
+
 if __name__ == "__main__":
-    main()
+    further_sums()
+    paths()

@@ -1,7 +1,8 @@
 """One over-the-air sum, with no learning."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -38,29 +39,71 @@ def aggregate(
 ) -> Aggregate:
     """Sum the rows of a K x d array by the experiment's scheme and uplink. K comes from the array.
 
-    The seed and `round` decide the fading and the noise, so in a loop give each call its own.
+    The seed and `round` decide the fading and the noise. In a loop, give each call its own, and use
+    `open_aggregator`, which starts the radios only once.
     """
-    if isinstance(round, bool) or not (isinstance(round, Integral) and 1 <= round <= MAX_ROUNDS):
-        raise InputError(f"round is {round!r}. Give a whole number from 1 to {MAX_ROUNDS:,}.")
-    rows = checked_rows(rows)
-    devices = {"learning.devices": len(rows), "learning.min_devices": None}
-    if (asked := (overrides or {}).get("learning.devices", len(rows))) != len(rows):
-        raise InputError(
-            f"learning.devices is {asked}, but the array has {len(rows)} rows. Leave that key "
-            "out: K comes from the array."
-        )
-    every_row = {"learning.participation": 1.0}
-    experiment = load_experiment(experiment, {**(overrides or {}), **devices, **every_row})
-    plan = Plan.of(experiment.learning, experiment.seed, rows.shape[1])
-    for warning in (*idle_key_warnings(experiment), *plan.warnings()):
-        _log.warning("%s", warning)
-    with open_backend(experiment, learning=False) as backend:
-        link = backend.link(plan)
+    with open_aggregator(experiment, overrides) as aggregator:
+        return aggregator(rows, round=round)
+
+
+@contextmanager
+def open_aggregator(
+    experiment: ExperimentSource, overrides: Mapping[str, Any] | None = None
+) -> Iterator["Aggregator"]:
+    """Yields ``aggregate(rows, round=1)``, on radios that stay open until the block is left."""
+    with ExitStack() as backend:
+        aggregator = Aggregator(experiment, dict(overrides or {}), backend)
         try:
-            return Aggregate(*sum_rows(plan, rows, int(round), link))
+            yield aggregator
         finally:
-            for event in link.events:
+            aggregator.is_open = False
+
+
+class Aggregator:
+    """The backend is opened at the first call, and again if the array changes its shape."""
+
+    def __init__(
+        self, experiment: ExperimentSource, overrides: dict[str, Any], backend: ExitStack
+    ) -> None:
+        self._experiment, self._overrides, self._backend = experiment, overrides, backend
+        self._shape: tuple[int, ...] = ()
+        self.is_open = True
+
+    def __call__(self, rows: ArrayLike, *, round: int = 1) -> Aggregate:
+        if isinstance(round, bool) or not (
+            isinstance(round, Integral) and 1 <= round <= MAX_ROUNDS
+        ):
+            raise InputError(f"round is {round!r}. Give a whole number from 1 to {MAX_ROUNDS:,}.")
+        if not self.is_open:
+            raise InputError("The aggregator is closed. Call it inside its `with` block.")
+        rows = checked_rows(rows)
+        if rows.shape != self._shape:
+            self._open(*rows.shape)
+        try:
+            return Aggregate(*sum_rows(self._plan, rows, int(round), self._link))
+        finally:
+            for event in self._link.events:
                 _log.warning("%s", event)
+            self._link.events.clear()
+
+    def _open(self, devices: int, entries: int) -> None:
+        if (asked := self._overrides.get("learning.devices", devices)) != devices:
+            raise InputError(
+                f"learning.devices is {asked}, but the array has {devices} rows. Leave that key "
+                "out: K comes from the array."
+            )
+        every_row = {"learning.min_devices": None, "learning.participation": 1.0}
+        overrides = self._overrides | every_row | {"learning.devices": devices}
+        experiment = load_experiment(self._experiment, overrides)
+        plan = Plan.of(experiment.learning, experiment.seed, entries)
+        for warning in (*idle_key_warnings(experiment), *plan.warnings()):
+            _log.warning("%s", warning)
+        self._backend.close()
+        self._shape = ()
+        self._link = self._backend.enter_context(open_backend(experiment, learning=False)).link(
+            plan
+        )
+        self._plan, self._shape = plan, (devices, entries)
 
 
 def nmse_db(rows: Reals, estimate: Reals, mask: Mask) -> float:

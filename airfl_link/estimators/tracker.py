@@ -6,8 +6,8 @@ import numpy as np
 
 from airfl_core.arrays import Reals
 
-WHITE_FM = np.geomspace(2e-12, 2e-8, 9)
-RANDOM_WALK_FM = np.geomspace(2e-11, 2e-7, 9)
+WHITE_FM = np.geomspace(2e-12, 2e-8, 13)
+RANDOM_WALK_FM = np.geomspace(2e-11, 2e-7, 13)
 """Allan deviations at 1 s of a pair of oscillators, from oven-controlled to a bare crystal in a
 draught. The bank has a filter for each combination."""
 
@@ -15,7 +15,7 @@ _DRIFT_PER_S, _DRIFT_LASTS_S = 5e-8, 600.0  # 10 ppm over a warm-up of a few min
 _FORGETTING = 0.998  # of the evidence, at each measurement
 _GATE = 5.0  # standard deviations
 _AMBIGUOUS_RAD = 1.0
-_PLAUSIBLE = 0.005  # a filter's weight, which starts at 1/81
+_PLAUSIBLE = 0.002  # a filter's weight, which starts at 1/169
 
 
 class PhaseTracker:

@@ -39,9 +39,9 @@ def test_the_tracker_learns_the_noise_and_does_as_well_as_one_that_was_told(whit
     phases = true_phases(white_fm=white, random_walk_fm=walk)
     tracker, errors = follow(phases)
     _, least = follow(phases, white_fm=[white], random_walk_fm=[walk])
-    assert error_db(errors) < error_db(least) + 1
+    assert error_db(errors) < error_db(least) + 0.5
     stronger = int(walk * STEP_S > white / 4)
-    assert 1 / 3.2 < tracker.noise[stronger] / (white, walk)[stronger] < 3.2  # the bank's spacing
+    assert 1 / 2.2 < tracker.noise[stronger] / (white, walk)[stronger] < 2.2  # the bank's spacing
 
 
 def test_a_tracker_with_the_wrong_noise_would_be_noticed():

@@ -1,6 +1,7 @@
 """Sums through the flowgraphs and the processes, against closed forms."""
 
 import numpy as np
+import psutil
 import pytest
 
 import airfl
@@ -80,3 +81,19 @@ def test_a_device_that_cannot_be_heard_is_named():
     overrides = {"channel.snr_db": [20, -80], "radio.max_rejections": 3}
     with pytest.raises(airfl.RunError, match=r"no preamble was heard from device 1.*pilot_w"):
         airfl.aggregate("demo", gaussian_rows(2, 10), overrides)
+
+
+def test_an_open_aggregator_keeps_its_processes_and_gives_the_sums_of_single_calls():
+    rows, overrides = gaussian_rows(2, 3000), {"power.threshold": 0.2}
+    with airfl.open_aggregator("demo", overrides) as aggregate:
+        first = aggregate(rows)
+        children = psutil.Process().children(recursive=True)
+        second = aggregate(rows, round=2)
+        assert psutil.Process().children(recursive=True) == children
+    assert not psutil.wait_procs(children, timeout=30)[1]
+    alone = airfl.aggregate("demo", rows, overrides, round=2)
+    assert (first.mask != second.mask).any()
+    np.testing.assert_array_equal(second.mask, alone.mask)
+    np.testing.assert_allclose(second.estimate, alone.estimate, atol=1e-4)
+    with pytest.raises(airfl.InputError, match="is closed"):
+        aggregate(rows)
