@@ -27,7 +27,8 @@ DIGITAL = {key: value for key, value in SMALL.items() if key != "power.threshold
     "learning.rounds": 8,
     "learning.top_k": 0.5,
     "learning.quantiser_bits": 5,
-    "channel.snr_db": [3, 28],
+    "channel.fading": "none",
+    "channel.snr_db": [2.6, 30],
 }
 LOSSY = DIGITAL | {"radio.backend": "loopback", "channel.burst_loss": 0.2, "record.captures": [8]}
 
@@ -49,8 +50,8 @@ def test_lost_bursts_cost_airtime_and_no_bit_of_the_model(lossy, tmp_path):
     assert again.any() and not fast.rounds["rejected"][1:].any()
     for cost in ("airtime_s", "energy_j"):
         ratios = lossy.rounds[cost][1:] / fast.rounds[cost][1:]
-        assert ratios[~again].mean() == pytest.approx(1, abs=0.3)
-        assert ratios[again].mean() > ratios[~again].mean()
+        np.testing.assert_allclose(ratios[~again], 1, rtol=0.03)
+        assert ratios[again].min() > 1.1
     weak, strong = np.median(traced(lossy, "bits_per_cell"), axis=0)
     assert weak < 0.7 and strong > 4
     assert [finding.code for finding in diagnose(Evidence(lossy))] == ["rejected"]
@@ -113,11 +114,14 @@ def test_error_feedback_makes_up_for_a_coarse_quantiser(tmp_path):
 
 @pytest.mark.parametrize(
     ("channel", "words"),
-    [({"snr_db": -45}, "too low for any rate"), ({"burst_loss": 1}, "no block passed")],
+    [
+        ({"channel.snr_db": -45}, "too low for any rate"),
+        ({"channel.burst_loss": 1}, "no block passed"),
+    ],
 )
 def test_a_device_that_cannot_be_heard_ends_the_run(channel, words):
     with pytest.raises(airfl.RunError, match=f"failed 10 times in a row.*{words}"):
-        airfl.aggregate("demo", gaussian_rows(2, 500), DIGITAL | {"channel": channel})
+        airfl.aggregate("demo", gaussian_rows(2, 500), DIGITAL | channel)
 
 
 def test_keys_of_the_other_access_are_named():
