@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 VERSION = 2
 MAX_HEADER_BYTES = 2**16
 _INLINE_BYTES = 2048  # a smaller array rides in the header
-_DTYPES = {dtype.str: dtype for dtype in map(np.dtype, ("<f4", "<f8", "<c8"))}
+_DTYPES = {dtype.str: dtype for dtype in map(np.dtype, ("<f4", "<f8", "<c8", "u1"))}
 
 
 class MalformedError(ValueError):
@@ -28,20 +28,22 @@ class Message(BaseModel):
     )
 
 
-def _finite(kind: str) -> AfterValidator:
+def _array_of(kind: str, finite: bool = True) -> AfterValidator:
     def check(array: np.ndarray) -> np.ndarray:
         if array.dtype.kind != kind:
             raise ValueError(f"an array of {array.dtype} does not belong here")
         # The energy is quicker to find, and is finite unless an entry is not or is huge.
-        if not (cmath.isfinite(np.vdot(array, array)) or np.isfinite(array).all()):
+        if finite and not (cmath.isfinite(np.vdot(array, array)) or np.isfinite(array).all()):
             raise ValueError("the array holds NaN or infinity")
         return array
 
     return AfterValidator(check)
 
 
-RealArray = Annotated[np.ndarray, _finite("f")]
-ComplexArray = Annotated[np.ndarray, _finite("c")]
+RealArray = Annotated[np.ndarray, _array_of("f")]
+UnboundedArray = Annotated[np.ndarray, _array_of("f", finite=False)]
+ByteArray = Annotated[np.ndarray, _array_of("u", finite=False)]
+ComplexArray = Annotated[np.ndarray, _array_of("c")]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Text = Annotated[str, Field(max_length=4000)]
 

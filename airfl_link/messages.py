@@ -8,7 +8,8 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field
 
-from airfl_core.wire import ComplexArray, Count, Message, RealArray, Text
+from airfl_core.wire import ByteArray, ComplexArray, Count, Message, RealArray, Text, UnboundedArray
+from fl.fleet import Brief
 from fl.link import Access
 from flowgraphs.mcs import LADDER
 from flowgraphs.precompensation import Precompensation
@@ -24,6 +25,24 @@ def max_bytes(entries: int) -> int:
     return 16 * entries + 2**24
 
 
+class Enquiry(Message):
+    """Before its first `Hello`, a device with private data asks for the `Form`."""
+
+    device: Count
+
+
+class Form(Message):
+    text: ByteArray
+    """A `fl.data.schema.Schema`, as JSON."""
+
+
+class Withdrawn(Message):
+    """A device that has seen the `Form` will not join."""
+
+    device: Count
+    reason: Text
+
+
 class Hello(Message):
     """An idle device says this every second. It is how a device joins, and rejoins."""
 
@@ -33,6 +52,8 @@ class Hello(Message):
     session: _Token
     """Of the last `Welcome` that the device has made itself ready for."""
     fingerprints: Annotated[dict[Text, Text], Field(max_length=16)]
+    holding: RealArray | None = None
+    """Of private data: the number of examples, their checksum, and the number in each class."""
 
 
 class Welcome(Message):
@@ -67,7 +88,7 @@ class Reply(Message):
 class Train(Order):
     round: Annotated[Count, Field(ge=1)]
     weights: RealArray
-    buffers: RealArray
+    buffers: UnboundedArray
     run: _Token
     memory_round: Count
     """The last round that was committed with this device in it. This is the commit."""
@@ -75,14 +96,16 @@ class Train(Order):
     """The indices of the entries to send, if the server chose them for all devices."""
     polled: bool = False
     """Asks for the update's norm."""
+    brief: Brief = Brief()
 
 
 class Trained(Reply):
-    buffers: RealArray
+    buffers: UnboundedArray
     update: RealArray
     """x under a scheme with no channel, whose uplink is this link. Otherwise it is empty."""
     norm: _Level = 0
     """|difference + memory|, if the device was polled."""
+    loss: float | None = None
 
 
 class Load(Order):
@@ -255,5 +278,5 @@ class Failed(Reply):
     diverged: bool = False
 
 
-TO_DEVICE: tuple[type[Message], ...] = (Welcome, Refused, Ping, Stop, *Order.__subclasses__())
-TO_SERVER: tuple[type[Message], ...] = (Hello, Sent, *Reply.__subclasses__())
+TO_DEVICE: tuple[type[Message], ...] = (Form, Welcome, Refused, Ping, Stop, *Order.__subclasses__())
+TO_SERVER: tuple[type[Message], ...] = (Enquiry, Withdrawn, Hello, Sent, *Reply.__subclasses__())

@@ -15,7 +15,10 @@ from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
 # Keys that may differ from host to host, or be changed on resume.
-_LOCAL_LEARNING_KEYS = {"data_dir", "code_dir", "torch_device", "min_devices", "eval_every"}
+_LOCAL_LEARNING_KEYS = {
+    "data_dir", "train_data", "device_data", "test_data", "code_dir", "torch_device",
+    "min_devices", "eval_every",
+}  # fmt: skip
 
 
 class RecordSettings(Settings):

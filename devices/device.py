@@ -42,7 +42,9 @@ class Device:
                 if modem:
                     self._load(modem, learner.access, x, order.round)
                 norm = learner.update_norm() if order.polled else 0
-                return say.Trained(buffers=learner.buffers, update=x[:0] if modem else x, norm=norm)
+                buffers, loss = learner.report
+                update = x[:0] if modem else x
+                return say.Trained(buffers=buffers, update=update, norm=norm, loss=loss)
             case say.Sound() if modem:
                 return modem.send_pilots(order)
             case _ if sender and (reply := sender.obey(order)):  # it offers a rho, and transmits

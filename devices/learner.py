@@ -9,7 +9,7 @@ from airfl_core.arrays import Reals
 from airfl_link import messages as say
 from devices.memory_store import MemoryStore
 from fl.client import Client
-from fl.fleet import ModelState
+from fl.fleet import ModelState, Report
 from fl.link import Access, Deliver
 from fl.task import Task
 
@@ -23,8 +23,8 @@ class Learner:
         self._pending: tuple[int, Reals] | None = None
 
     @property
-    def buffers(self) -> Reals:
-        return self._client.buffers
+    def report(self) -> Report:
+        return self._client.report
 
     @property
     def access(self) -> Access:
@@ -36,7 +36,8 @@ class Learner:
             self._commit(order.run, order.memory_round)
         self._round = order.round
         shared = None if order.shared is None else order.shared.astype(np.intp)
-        return self._client.train(order.round, ModelState(order.weights, order.buffers), shared)
+        model = ModelState(order.weights, order.buffers)
+        return self._client.train(order.round, model, shared, order.brief)
 
     def update_norm(self) -> float:
         """|difference + memory| in the last `train`."""

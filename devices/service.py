@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import closing
 
 from airfl_core import keys
+from airfl_core.arrays import Reals
 from airfl_core.errors import AirflError, InputError, RunError
 from airfl_core.signals import undisturbed
 from airfl_core.transport import Caller
@@ -20,25 +21,30 @@ log = logging.getLogger("airfl")
 _HELLO_S = 1.0
 
 
-def serve(device: Device, fingerprints: Mapping[str, str], entries: int) -> None:
+def serve(
+    device: Device, fingerprints: Mapping[str, str], entries: int, holding: Reals | None = None
+) -> None:
     """Returns when the server ends the run. The radio is silenced on every way out."""
     name = keys.device_name(device.number)
     link = Caller(device.setup.network, say.TO_DEVICE, say.max_bytes(entries), name)
     try:
-        _Service(device, link, dict(fingerprints)).run()
+        _Service(device, link, dict(fingerprints), holding).run()
     finally:
         with undisturbed(), closing(link):
             device.close()
 
 
 class _Service:
-    def __init__(self, device: Device, link: Caller, fingerprints: dict[str, str]) -> None:
+    def __init__(
+        self, device: Device, link: Caller, fingerprints: dict[str, str], holding: Reals | None
+    ) -> None:
         self._device, self._link = device, link
         self._hello = say.Hello(
             device=device.number,
             incarnation=secrets.token_hex(8),
             session="",
             fingerprints=fingerprints,
+            holding=holding,
         )
         self._last_ticket = 0
 

@@ -12,7 +12,7 @@ from airfl_core.errors import InputError, RunError
 from airfl_link import messages as say
 from airfl_link.rejection import Rejected
 from edge_server.roster import DeviceLost, Roster
-from fl.fleet import Broadcast, Trained
+from fl.fleet import Broadcast, Report, Trained
 from fl.link import ExactLink, Sum
 from fl.observations import Observations
 
@@ -59,6 +59,7 @@ class RemoteDevices:
                 memory_round=self._memory_rounds[device],
                 shared=None if shared is None else shared.astype(float),  # the wire has no integers
                 polled=broadcast.polled,
+                brief=broadcast.brief(device),
             )
             for device in devices
         }
@@ -71,7 +72,7 @@ class RemoteDevices:
             for device, reply in replies.items():
                 self._exact.load(device, reply.update)
         self._seconds["train_s"] = time.perf_counter() - began
-        return {device: Trained(reply.buffers, reply.norm) for device, reply in replies.items()}
+        return {k: Trained(Report(r.buffers, r.loss), r.norm) for k, r in replies.items()}
 
     def remember(self, result: Sum) -> Reals:
         began, feedback = time.perf_counter(), result.feedback

@@ -7,11 +7,14 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from airfl_core.errors import RunError
 from airfl_core.transport import Listener
 from airfl_link import messages as say
 from airfl_link.rejection import RadioFaults, name_devices
 from airfl_link.setup import Setup
+from fl.census import Census, Holding
 from fl.errors import Diverged
 from flowgraphs.radios.driver import Addresses
 
@@ -44,9 +47,12 @@ class Roster:
         fingerprints: Mapping[str, str],
         addresses: Addresses,
         watch: Callable[[], None] = lambda: None,
+        census: Census | None = None,
     ) -> None:
         self._listener, self._network, self._watch = listener, setup.network, watch
         self._fingerprints, self._addresses = fingerprints, addresses
+        self._private = census if census and census.is_private else None
+        self._refusals: dict[int, str] = {}
         self._devices = setup.learning.devices
         self.quorum = setup.learning.min_devices or self._devices
         self._session = secrets.token_hex(8)
@@ -162,16 +168,34 @@ class Roster:
         heard = self._listener.receive(timeout_s)
         if heard and isinstance(heard[1], say.Hello):
             self._greet(heard[0], heard[1])
-        if not heard or isinstance(heard[1], say.Hello):
+        elif heard and isinstance(heard[1], say.Enquiry):
+            self._describe_data(heard[0], heard[1].device)
+        elif heard and isinstance(heard[1], say.Withdrawn):
+            self._refuse(heard[0], heard[1].device, heard[1].reason)
+        if not heard or not isinstance(heard[1], say.Reply):
             self._watch()
         return heard
+
+    def _describe_data(self, peer: bytes, device: int) -> None:
+        if self._private is None:
+            same = "Give every host the same experiment file and plug-ins."
+            self._refuse(peer, device, f"Device {device} has its own data, unlike the run. {same}")
+        else:
+            text = self._private.schema.model_dump_json().encode()
+            self._listener.send(peer, say.Form(text=np.frombuffer(text, np.uint8)))
+
+    def _refuse(self, peer: bytes, device: int, objection: str) -> None:
+        log.warning("Refused a device. %s", objection)
+        if device < self._devices:
+            self._refusals[device] = objection
+        self._listener.send(peer, say.Refused(reason=objection))
 
     def _greet(self, peer: bytes, hello: say.Hello) -> None:
         device = hello.device
         if objection := self._objection(peer, hello):
-            log.warning("Refused a device. %s", objection)
-            self._listener.send(peer, say.Refused(reason=objection))
+            self._refuse(peer, device, objection)
             return
+        self._refusals.pop(device, None)
         uris, air_port = self._addresses.device_uris, self._addresses.air_port
         welcome = say.Welcome(
             session=self._session, uri=uris[device] if uris else "", air_port=air_port
@@ -202,11 +226,12 @@ class Roster:
         is_another = seat and seat.peer != peer and seat.incarnation != hello.incarnation
         if seat and is_another and self._listener.send(seat.peer, say.Ping()):
             return f"Device {device} is already connected. Give each device its own --id."
-        return ""
+        return self._private.admit(device, Holding.unpack(hello.holding)) if self._private else ""
 
     def _too_few(self, waited_s: float) -> RunError:
         missing: Sequence[int] = [k for k in range(self._devices) if k not in self._seats]
-        cause = self._last_loss or "Check network.host and network.port on each of them."
+        refusal = next(filter(None, map(self._refusals.get, missing)), None)
+        cause = refusal or self._last_loss or "Check network.host and network.port on each of them."
         return RunError(
             f"The run needs {self.quorum} of {self._devices} devices, and waited {waited_s:g} s "
             f"for {name_devices(missing)}. {cause} Start them again (a run: with --resume), raise "

@@ -31,6 +31,6 @@ def train(
         if number == 1:
             observed.events += warnings
         observed.scalars["round_s"] = time.perf_counter() - started
-        if number % learning.eval_every == 0 or number == learning.rounds:
+        if learning.evaluates(number):
             observed.scalars |= model.evaluate()._asdict()
         yield number, observed

@@ -1,17 +1,19 @@
-"""One device's learning: local SGD, whose difference its scheme encodes."""
+"""One device's learning: local steps, whose difference its scheme encodes."""
+
+import math
 
 import numpy as np
-import torch
-from torch.nn.functional import cross_entropy
 
 from airfl_core.arrays import Array, Reals
 from airfl_core.plugins import blame
 from airfl_core.seeds import generator
 from fl.errors import Diverged
-from fl.fleet import ModelState
-from fl.network import as_batch, seeded_torch
+from fl.fleet import Brief, ModelState, Report
 from fl.schemes.encoder import Encoder
 from fl.task import Task
+from fl.training.tensors import seeded_torch
+
+_UNWEIGHTED = Brief()
 
 
 class Client:
@@ -19,43 +21,58 @@ class Client:
         self._task = task
         self.device = device
         self.encoder = Encoder(task.plan, device)
-        self.buffers = task.initial.buffers
-        """The model's buffers after the last `train`."""
+        self.report = Report(task.initial.buffers)
+        """Of the last `train`."""
 
-    def train(self, round_number: int, model: ModelState, shared: Array | None = None) -> Reals:
-        """Take Q steps from `model`, and return the values to send. `shared` is as for `encode`.
+    def train(
+        self,
+        round_number: int,
+        model: ModelState,
+        shared: Array | None = None,
+        brief: Brief = _UNWEIGHTED,
+    ) -> Reals:
+        """Take Q steps from `model`, and return the values to send. `shared` is as for `encode`."""
+        loss = self._loss(model, round_number) if brief.wants_loss else None
+        difference, buffers = self.difference(round_number, model)
+        self.report = Report(buffers, loss)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if brief.weight != 1:
+                difference *= brief.weight
+            if self._task.plan.uses_channel:  # whose noise is far above the last of 24 bits
+                difference = difference.astype(np.float32, copy=False)
+        if not (np.isfinite(difference).all() and model.stays_finite(buffers)):
+            raise Diverged.at(f"device {self.device}'s update in round {round_number}")
+        rate = self._task.learning.rate(round_number)
+        return self.encoder.encode(difference, round_number, rate, shared)
+
+    def difference(self, round_number: int, model: ModelState) -> ModelState:
+        """Delta = theta_0 - theta_Q, and the buffers after those steps.
 
         Batches and dropout depend on the seed, the device and the round alone, so a round can be
         done again.
         """
-        rate = self._task.learning.rate(round_number)
-        with blame(f"Training the model {self._task.learning.model}"):
-            gradients = self._local_sgd(round_number, model, rate)
-        with np.errstate(over="ignore", invalid="ignore"):
-            # Delta = theta_0 - theta_Q, without the rounding of that subtraction.
-            difference = np.multiply(gradients, np.float32(rate), out=gradients)
-        if not (np.isfinite(difference).all() and np.isfinite(self.buffers).all()):
-            raise Diverged.at(f"device {self.device}'s update in round {round_number}")
-        return self.encoder.encode(difference, round_number, rate, shared)
+        task, learning = self._task, self._task.learning
+        shard, rng = (
+            task.shards[self.device],
+            generator(task.seed, "batches", self.device, round_number),
+        )
+        size = min(learning.batch_size, len(shard))
+        batches = (
+            task.data.train.take(rng.choice(shard, size, replace=False))
+            for _ in range(learning.local_steps)
+        )
+        with (
+            blame(f"Training the model {learning.model}"),
+            seeded_torch(rng, learning.torch_device),
+        ):
+            return task.trainer.difference(model, batches, learning.rate(round_number))
 
-    def _local_sgd(self, round_number: int, model: ModelState, rate: float) -> Reals:
-        """The sum of the Q steps' gradients."""
-        learning, network = self._task.learning, self._task.network
-        (inputs, labels), shard = self._task.data.train, self._task.shards[self.device]
-        rng = generator(self._task.seed, "batches", self.device, round_number)
-        network.load(model, training=True)
-
-        def gradient() -> torch.Tensor:
-            batch = rng.choice(shard, min(learning.batch_size, len(shard)), replace=False)
-            scores = network.module(as_batch(inputs[batch], network.device))
-            loss = cross_entropy(scores, torch.from_numpy(labels[batch]).to(network.device))
-            return network.gradient(loss)
-
-        with seeded_torch(rng, network.device), torch.enable_grad():
-            total = latest = gradient()
-            for _ in range(learning.local_steps - 1):
-                network.weights.sub_(latest, alpha=rate)
-                latest = gradient()
-                total += latest
-        self.buffers = network.buffers()
-        return total.cpu().numpy()
+    def _loss(self, model: ModelState, round_number: int) -> float:
+        """Of `model`, over all this device's examples."""
+        shard = self._task.shards[self.device]  # private examples lie together
+        loss = self._task.score(
+            model, self._task.data.train.take(slice(shard[0], shard[-1] + 1))
+        ).loss
+        if not math.isfinite(loss):
+            raise Diverged.at(f"device {self.device}'s loss in round {round_number}")
+        return loss

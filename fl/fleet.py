@@ -1,5 +1,6 @@
 """The steps of a round, on every backend: K `Devices` and the `Link` that they send over."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
@@ -12,6 +13,7 @@ from fl.link import Link, Sum
 from fl.observations import Observations, spread
 
 if TYPE_CHECKING:
+    from fl.census import Census
     from fl.schemes.decoder import Decoder
     from fl.settings import LearningSettings
 
@@ -19,12 +21,32 @@ T = TypeVar("T")
 
 
 class ModelState(NamedTuple):
-    """A model as two flat float32 vectors."""
+    """A model as two flat vectors."""
 
     weights: Reals
     """theta: the d trainable parameters."""
     buffers: Reals
     """Statistics that SGD does not train, such as BatchNorm's. Often empty."""
+
+    def stays_finite(self, buffers: Reals) -> bool:
+        """Whether the next buffers are finite wherever these are."""
+        return not buffers.size or bool((np.isfinite(buffers) >= np.isfinite(self.buffers)).all())
+
+
+class Brief(NamedTuple):
+    """What a device is told for a round, beside the model."""
+
+    weight: float = 1.0
+    """w_k, by which it scales its difference."""
+    wants_loss: bool = False
+
+
+class Report(NamedTuple):
+    """What a device tells over the control link when it has trained."""
+
+    buffers: Reals
+    loss: float | None = None
+    """Of the model that it was sent, over all its examples."""
 
 
 class Received(NamedTuple):
@@ -36,6 +58,10 @@ class Received(NamedTuple):
     """The mean of the devices' buffers."""
     devices: int
     """How many took part."""
+    weight: float | None = None
+    """The sum of their w_k. None stands for `devices`."""
+    loss: float = math.nan
+    """The mean of their reported losses, by their numbers of examples."""
 
 
 class Broadcast(NamedTuple):
@@ -47,12 +73,14 @@ class Broadcast(NamedTuple):
     """The indices of the entries to send, if the server chose them for all."""
     polled: bool
     """Asks for the norm of each update."""
+    brief: Callable[[int], Brief]
+    """Gives each device's own."""
 
 
 class Trained(NamedTuple):
     """A device's answer. Its values are not here: they wait at its end of the link."""
 
-    buffers: Reals
+    report: Report
     norm: float
     """|difference + memory|, if the device was polled."""
 
@@ -89,13 +117,14 @@ class Fleet:
     def __init__(
         self,
         learning: "LearningSettings",
+        census: "Census",
         decoder: "Decoder",
         devices: Devices,
         link: Link[Any],
         record: Callable[[Any, "Decoder", Reals], None] | None = None,
     ) -> None:
         self._learning, self._decoder, self._record = learning, decoder, record
-        self._devices, self._link = devices, link
+        self._census, self._devices, self._link = census, devices, link
         self.checkpoint_interval_s = devices.checkpoint_interval_s
         self._round = 0
         self._shared: Array | None = None
@@ -117,7 +146,7 @@ class Fleet:
         self._begin(round_number)
         norms = np.full(self._learning.devices, np.nan)
         self._chosen = list(range(len(norms)))
-        self._broadcast = Broadcast(round_number, model, self._shared, polled=True)
+        self._broadcast = self._announce(model, polled=True)
         self._devices.with_those_present(self._train)
         norms[list(self._trained)] = [reply.norm for reply in self._trained.values()]
         return norms
@@ -127,7 +156,7 @@ class Fleet:
         self._begin(round_number)
         self._chosen = list(chosen)
         if self._broadcast is None:
-            self._broadcast = Broadcast(round_number, model, self._shared, polled=False)
+            self._broadcast = self._announce(model, polled=False)
             self._devices.with_those_present(self._train)
         self._trained = {k: self._trained[k] for k in chosen if k in self._trained}
 
@@ -167,6 +196,10 @@ class Fleet:
             self._round, self._broadcast, self._seen = round_number, None, Observations()
             self._shared = self._decoder.begin(round_number, self._learning.rate(round_number))
 
+    def _announce(self, model: ModelState, polled: bool) -> Broadcast:
+        brief = partial(self._census.brief, round_number=self._round)
+        return Broadcast(self._round, model, self._shared, polled, brief)
+
     def _train(self, present: list[int]) -> None:
         assert self._broadcast is not None
         devices = sorted(set(self._chosen).intersection(present))
@@ -194,5 +227,4 @@ class Fleet:
         self._seen.arrays["memory_norm"] = spread(norms, devices, self._learning.devices)
         if self._record:
             self._record(result, self._decoder, estimate)
-        buffers = np.mean([reply.buffers for reply in self._trained.values()], axis=0, dtype=float)
-        return Received(estimate, buffers.astype(np.float32), len(devices))
+        return self._census.combine(estimate, {k: self._trained[k].report for k in devices})

@@ -56,7 +56,7 @@ def final_loss(
                 fleet.train(number, model.state, task.choose(number, model.state, fleet))
                 model.update(fleet.sum(), learning.rate(number))
                 fleet.commit()
-            losses[smoothness] = model.evaluate().train_loss
+            losses[smoothness] = model.train_loss()
         return losses[smoothness]
 
     return score

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 def local_fleet(task: Task, link: LocalLink[Any]) -> Fleet:
-    return Fleet(task.learning, Decoder(task.plan), LocalDevices(task, link), link)
+    return Fleet(task.learning, task.census, Decoder(task.plan), LocalDevices(task, link), link)
 
 
 class LocalDevices:
@@ -37,11 +37,11 @@ class LocalDevices:
     def train(self, devices: list[int], broadcast: Broadcast) -> dict[int, Trained]:
         trained = {}
         for device in devices:
-            client = self._clients[device]
-            values = client.train(broadcast.round, broadcast.model, broadcast.shared)
+            client, brief = self._clients[device], broadcast.brief(device)
+            values = client.train(broadcast.round, broadcast.model, broadcast.shared, brief)
             self._link.load(device, values)
             norm = client.encoder.update_norm() if broadcast.polled else 0.0
-            trained[device] = Trained(client.buffers, norm)
+            trained[device] = Trained(client.report, norm)
         return trained
 
     def remember(self, result: Sum) -> Reals:

@@ -1,4 +1,4 @@
-"""Classifiers by name. Each takes a batch and returns one score (a logit) per class."""
+"""Models by name. Each takes a batch, and returns a score (a logit) per class or the values."""
 
 import difflib
 import math
@@ -9,6 +9,7 @@ from torch import nn
 
 from airfl_core.errors import InputError
 from airfl_core.plugins import bare, blame, is_plugin, load_function
+from fl.data.schema import Schema
 from fl.plugins import call_with_what_it_needs
 from fl.settings import LearningSettings
 
@@ -34,10 +35,8 @@ def cnn(input_shape: tuple[int, ...], classes: int) -> nn.Module:
     )
 
 
-def build_model(
-    learning: LearningSettings, input_shape: tuple[int, ...], classes: int
-) -> nn.Module:
-    name = learning.model
+def build_model(learning: LearningSettings, schema: Schema) -> nn.Module:
+    name, input_shape, classes = learning.model, schema.input_shape, schema.outputs
     if is_plugin(name):
         function = load_function(name, learning.code_dir)
         with blame(f"The model {name}", InputError):
@@ -45,13 +44,22 @@ def build_model(
             if not isinstance(model, nn.Module):
                 raise TypeError(f"it must return a torch.nn.Module, not {type(model).__name__}")
         return model
+    if schema.kind == "complex numbers":
+        if name != "mlp":
+            raise InputError(
+                f"The model {name} takes real numbers, and {learning.data_name} is complex. Set "
+                'learning.model = "mlp", or give your own.'
+            )
+        model = mlp((*input_shape, 2), classes)
+        model.register_forward_pre_hook(lambda _, inputs: torch.view_as_real(inputs[0]))
+        return model
     if name == "mlp":
         return mlp(input_shape, classes)
     if name != "cnn":
         name = torchvision_name(name)
     if len(input_shape) != 3 or min(input_shape[1:]) < 4:
         raise InputError(
-            f"The model {name} needs images of channels x height x width, but {learning.dataset} "
+            f"The model {name} needs images of channels x height x width, but {learning.data_name} "
             f'has examples of shape {input_shape}. Set learning.model = "mlp", or give your own.'
         )
     return cnn(input_shape, classes) if name == "cnn" else _from_torchvision(name, classes)

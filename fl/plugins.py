@@ -10,15 +10,19 @@ from airfl_core.arrays import Array
 from airfl_core.errors import RunError
 
 
-def call_with_what_it_needs(function: Callable[..., Any], *offered: object) -> Any:
-    """Pass as many of `offered` as the function has positional parameters without a default."""
-    needed = [
-        parameter
+def required_parameters(function: Callable[..., Any]) -> list[str]:
+    """The names of its positional parameters that have no default."""
+    return [
+        parameter.name
         for parameter in inspect.signature(function).parameters.values()
         if parameter.default is parameter.empty
         and parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
     ]
-    return function(*offered[: len(needed)])
+
+
+def call_with_what_it_needs(function: Callable[..., Any], *offered: object) -> Any:
+    """Pass as many of `offered` as the function has required parameters."""
+    return function(*offered[: len(required_parameters(function))])
 
 
 def checked_like(result: object, like: Array, what: str) -> Array:

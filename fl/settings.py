@@ -11,13 +11,14 @@ from pydantic import (
     model_validator,
 )
 
-from airfl_core.limits import MAX_DEVICES, MAX_ROUNDS
-from airfl_core.plugins import name_or_plugin
+from airfl_core.limits import MAX_CLASSES, MAX_DEVICES, MAX_ROUNDS
+from airfl_core.plugins import is_plugin, name_or_plugin
 from airfl_core.settings import Name, Positive, Settings, one_message
 from fl.schemes.registry import BUILT_IN as SCHEMES
 from fl.selection import BUILT_IN as SELECTIONS
 
 DATASETS = ("mnist-sample", "mnist", "fashion-mnist", "cifar-10", "image-folder")
+_IS_REGRESSION = {"cross-entropy": False, "mse": True}
 
 
 class LearningSettings(Settings):
@@ -53,6 +54,20 @@ class LearningSettings(Settings):
     """Examples in each step. A device that holds fewer uses all that it has."""
     learning_rate: float = Field(0.1, ge=1e-12, le=1e12)
     """eta, the step size in the first round."""
+    loss: Annotated[Name[str], name_or_plugin("cross-entropy", "mse")] = "cross-entropy"
+    """cross-entropy, mse (for regression), or module:name."""
+    regression: bool | None = None
+    """Whether the labels are values to predict, and not classes. Unset, it follows the loss; under
+    a loss of your own, labels are values unless they are integers or text."""
+    optimizer: Annotated[Name[str], name_or_plugin("sgd", "adam")] = "sgd"
+    """Takes the local steps: sgd, adam, or module:name. Its state is fresh in each round."""
+    momentum: float = Field(0.0, ge=0, lt=1)
+    """The optimiser's momentum, which acts from a round's second local step."""
+    weight_decay: float = Field(0.0, ge=0, le=1e6)
+    """The optimiser's L2 penalty."""
+    weighting: Name[Literal["equal", "examples"]] = "equal"
+    """How much each device counts in the mean: equal (the paper's), or examples, by how many it
+    holds. Each device scales its own update before it transmits."""
     schedule: Name[Literal["constant", "step", "cosine", "inverse-sqrt"]] = "constant"
     """How the rate falls: constant, step (see decay_every), cosine (towards zero after the last
     round) or inverse-sqrt (as one over the root of the round's number)."""
@@ -68,25 +83,57 @@ class LearningSettings(Settings):
     module:function."""
     dataset: Annotated[Name[str], name_or_plugin(*DATASETS)] = "mnist-sample"
     """mnist-sample (ships with airfl), mnist, fashion-mnist, cifar-10, image-folder, or
-    module:function."""
+    module:function. For your own files, see train_data and device_data."""
     data_dir: Path = Path("data")
     """Holds MNIST/raw/, FashionMNIST/raw/ or cifar-10-batches-py/, which are downloaded if they
     are missing. For image-folder, it holds train/ and test/, each with a folder per class."""
+    train_data: Path | None = None
+    """In place of dataset: a table, .npz, .mat or folder that is dealt to the devices."""
+    device_data: Annotated[
+        tuple[Path, ...] | None, one_message("a list with a file or folder for each device")
+    ] = None
+    """In place of dataset: each device's own file or folder, which no other host opens."""
+    test_data: Path | None = None
+    """The server's file or folder. device_data needs it; without it, a fifth of train_data is held
+    out."""
+    label_column: Annotated[
+        int | str | None, one_message("a column's name, or its number from 0")
+    ] = None
+    """A table's label, by name or by number from 0. Unset, it is the last column."""
+    feature_columns: Annotated[
+        tuple[int | str, ...] | None, one_message("a list of columns' names, or numbers from 0")
+    ] = None
+    """The columns of a table that the model sees, in that order. Unset, all but the label."""
+    classes: Annotated[
+        Annotated[int, Field(ge=2, le=MAX_CLASSES)]
+        | Annotated[tuple[int | str, ...], Field(min_length=2)]
+        | None,
+        one_message("the number of classes, or a list of two or more labels"),
+    ] = None
+    """The labels in the order of the model's outputs, or how many numbered classes there are.
+    Unset, the training set decides, or with private data the server's test set."""
     image_size: int = Field(32, ge=1, le=1024)
-    """The side, in pixels, to which image-folder scales and crops its pictures."""
-    partition: Name[Literal["iid", "dirichlet", "by-label"]] = "iid"
-    """How the training set is dealt to the devices: iid, dirichlet or by-label."""
+    """The side, in pixels, to which a folder's pictures are scaled and cropped."""
+    partition: Annotated[Name[str], name_or_plugin("iid", "dirichlet", "by-label")] = "iid"
+    """How one training set is dealt to the devices: iid, dirichlet, by-label or module:function."""
     dirichlet_alpha: float = Field(0.5, ge=1e-3, le=1e6)
     """The concentration of the dirichlet partition. The smaller, the fewer devices hold a class."""
     shards_per_device: int = Field(2, ge=1, le=10_000)
     """by-label sorts the examples by label, cuts them into equal shards, and deals each device
     this many."""
     eval_every: int = Field(1, ge=1, le=MAX_ROUNDS)
-    """Rounds between two measurements of training loss and test accuracy."""
+    """Rounds between two measurements of the training loss and the test scores."""
     torch_device: str = "cpu"
     """Where PyTorch computes: cpu, cuda, cuda:1, mps or xpu."""
     code_dir: Path = Path()
     """The folder in which the module of a module:function is looked for, before Python's path."""
+
+    @field_validator("dataset", mode="before")
+    @classmethod
+    def _is_no_file(cls, value: object) -> object:
+        if re.search(r"^[^:]*(/|\.(csv|tsv|txt|npz|mat)$)[^:]*$", str(value), re.IGNORECASE):
+            raise ValueError("give a file or a folder as learning.train_data")
+        return value
 
     @field_validator("torch_device")
     @classmethod
@@ -103,6 +150,42 @@ class LearningSettings(Settings):
                 f"min_devices is {self.min_devices}, but there are only {self.devices} devices"
             )
         return self
+
+    @model_validator(mode="after")
+    def _data_and_loss_fit(self) -> "LearningSettings":
+        if self.device_data is not None and len(self.device_data) != self.devices:
+            raise ValueError(
+                f"device_data has {len(self.device_data)} paths, but there are {self.devices} "
+                "devices. Give one for each, or change learning.devices"
+            )
+        if self.device_data and self.train_data:
+            raise ValueError("train_data and device_data are both set. Keep one")
+        if self.device_data and not self.test_data:
+            raise ValueError("device_data needs test_data, the server's own file or folder")
+        if self.regression is not None and _IS_REGRESSION.get(self.loss) is (not self.regression):
+            raise ValueError(f"regression contradicts the loss {self.loss}. Unset it")
+        return self
+
+    @property
+    def is_regression(self) -> bool | None:
+        """None if the labels decide."""
+        return _IS_REGRESSION.get(self.loss, self.regression)
+
+    @property
+    def data_name(self) -> str:
+        """What is learnt from, for titles and messages."""
+        if self.device_data:
+            return "the devices' own data"
+        return self.train_data.name if self.train_data else self.dataset
+
+    @property
+    def plugins(self) -> list[str]:
+        """Every ``module:name`` in this table."""
+        names = self.model, self.dataset, self.partition, self.loss, self.optimizer
+        return [name for name in (*names, self.scheme, self.selection) if is_plugin(name)]
+
+    def evaluates(self, round_number: int) -> bool:
+        return round_number % self.eval_every == 0 or round_number == self.rounds
 
     def rate(self, round_number: int) -> float:
         """eta in a round, counted from 1. Never zero, because devices divide by it."""

@@ -2,6 +2,8 @@
 
 import hashlib
 import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,59 +17,99 @@ from airfl_core.errors import InputError
 from airfl_core.limits import MAX_ENTRIES, MAX_TOTAL_ENTRIES
 from airfl_core.plugins import blame
 from airfl_core.seeds import generator
-from fl.data import Data, load_data
+from fl.cautions import data_cautions, model_cautions, weighting_cautions
+from fl.census import Census, Holding
+from fl.data import sources
+from fl.data.examples import Examples
+from fl.data.partition import partition
+from fl.data.schema import Schema
+from fl.data.sources import Data
 from fl.fleet import Fleet, ModelState
 from fl.models import build_model
-from fl.network import Network, as_batch, seeded_torch
-from fl.partition import partition
 from fl.schemes.plan import Plan
 from fl.schemes.registry import load_scheme
 from fl.selection import Selector
 from fl.settings import LearningSettings
+from fl.training.local import Trainer
+from fl.training.network import Network
+from fl.training.objective import Objective, Score
+from fl.training.optimizers import Optimizers
+from fl.training.rehearsal import rehearse
+from fl.training.tensors import as_reals, seeded_torch, tensors_of
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Shared by all the clients of a process, and by its global model. Not for several threads."""
+    """Shared by all the clients of a process, and by its global model. Not for several threads.
+
+    Loading starts no thread and touches no accelerator, so the process may fork afterwards.
+    """
 
     learning: LearningSettings
     seed: int
     data: Data
-    shards: list[Array]
-    """For each device, the indices of its training examples."""
-    network: Network
+    shards: Mapping[int, Array]
+    """For each device whose examples are here, their indices in the training set."""
+    census: Census
+    trainer: Trainer
     initial: ModelState
     plan: Plan
     """The scheme, fitted to the model."""
     selector: Selector
     fingerprint: str
-    """Equal on two hosts if they have the same model, initial weights, data and partition."""
+    """Equal on two hosts if they have the same model, initial weights and shared data."""
+    cautions: list[str]
 
     @classmethod
     def load(cls, learning: LearningSettings, seed: int) -> "Task":
-        """Starts no thread and touches no accelerator, so the process may fork afterwards."""
+        """With the data of the server and of every device."""
+        return cls._load(learning, seed, range(learning.devices), None)
+
+    @classmethod
+    def for_server(cls, learning: LearningSettings, seed: int) -> "Task":
+        """Of private data, it opens only the test set."""
+        return cls._load(learning, seed, (), None)
+
+    @classmethod
+    def for_device(
+        cls, learning: LearningSettings, seed: int, device: int, schema: Schema
+    ) -> "Task":
+        """It opens only this device's private data, and reads it to fit the server's `schema`."""
+        return cls._load(learning, seed, [device], schema)
+
+    @classmethod
+    def _load(
+        cls, learning: LearningSettings, seed: int, devices: Sequence[int], schema: Schema | None
+    ) -> "Task":
         load_scheme(learning.scheme, learning.code_dir)  # a fault there shows before the data loads
         selector = Selector.load(
             learning.selection, learning.code_dir, seed, learning.devices, learning.participants
         )
-        torch.get_num_threads()  # PyTorch sets its own count at first use, which would undo ours
-        with threadpool_limits(1, user_api="openmp"):
-            with seeded_torch(generator(seed, "data")):
-                data = load_data(learning)
-            shards = partition(data.train.labels, learning, seed)
+        with _one_thread():
+            if is_private := sources.is_private(learning):
+                data, shards, holdings = _private_data(learning, seed, devices, schema)
+            else:
+                data, shards, holdings = _shared_data(learning, seed)
+            test = Holding.of_labels(data.test.labels, data.schema)
+            census = Census(learning, data.schema, is_private, test, holdings)
             with seeded_torch(generator(seed, "model")):
-                module = build_model(learning, data.input_shape, data.classes).float()
-                _check_output(module, data, learning)
-            _check_size(module, learning)
-            network = Network(module, learning.torch_device)
-            initial = ModelState(network.weights.numpy().copy(), network.buffers())
-            fingerprint = _fingerprint(module, data, shards)
+                module = build_model(learning, data.schema)
+                cautions = model_cautions(module, learning)
+                data = _narrowed(data, module)
+                trainer = _trainer(module, data, learning)
+            network = trainer.network
+            cautions += data_cautions(learning, data, is_private, network.feed)
+            initial = ModelState(network.weights(), network.buffers())
+            fingerprint = _fingerprint(network, data, None if is_private else list(shards.values()))
             plan = Plan.of(learning, seed, initial.weights.size)
-        return cls(learning, seed, data, shards, network, initial, plan, selector, fingerprint)
+        return cls(
+            learning, seed, data, shards, census, trainer, initial, plan, selector, fingerprint,
+            cautions,
+        )  # fmt: skip
 
     @property
     def parameters(self) -> int:
-        """d, the number of trainable parameters."""
+        """d, the number of real values in the trainable parameters."""
         return self.initial.weights.size
 
     @property
@@ -84,29 +126,74 @@ class Task:
         sound = partial(fleet.sound, round_number)
         return self.selector.choose(round_number, sound, partial(fleet.poll, round_number, model))
 
+    def score(self, model: ModelState, examples: Examples) -> Score:
+        network = self.trainer.network
+        network.load(model, training=False)
+        with (
+            blame(f"Evaluating the model {self.learning.model}"),
+            seeded_torch(generator(self.seed, "evaluation"), network.device),
+        ):
+            return self.trainer.objective.score(network, examples)
+
     def warnings(self) -> list[str]:
         """Keys that have no effect, and plug-ins that would mislead."""
-        return [*self.plan.warnings(), *self.selector.warnings(self.plan.uses_channel)]
+        return [
+            *self.cautions,
+            *weighting_cautions(self.learning, self.plan),
+            *self.plan.warnings(),
+            *self.selector.warnings(self.plan.uses_channel),
+        ]
 
 
-def _check_output(module: nn.Module, data: Data, learning: LearningSettings) -> None:
-    """Try one example. This also gives lazy layers their shapes."""
-    what = f"The model {learning.model}, given {learning.dataset}'s shape {data.input_shape},"
-    with blame(what, InputError), torch.no_grad():
-        module.eval()
-        scores = module(as_batch(data.train.inputs[:1]))
-        if not isinstance(scores, torch.Tensor):
-            raise TypeError(f"it must return a tensor, not {type(scores).__name__}")
-        if scores.ndim != 2 or len(scores) != 1 or scores.shape[1] < data.classes:
-            raise ValueError(
-                f"it returned shape {tuple(scores.shape)} for one example, not (1, {data.classes})"
-            )
-        if not scores.isfinite().all():
-            raise ValueError("it returned NaN or infinity before any training")
+_Dealt = tuple[Data, dict[int, Array], dict[int, Holding]]
 
 
-def _check_size(module: nn.Module, learning: LearningSettings) -> None:
-    d = sum(p.numel() for p in module.parameters() if p.requires_grad)
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    torch.get_num_threads()  # PyTorch sets its own count at first use, which would undo ours
+    with threadpool_limits(1, user_api="openmp"):
+        yield
+
+
+def _shared_data(learning: LearningSettings, seed: int) -> _Dealt:
+    with seeded_torch(generator(seed, "data")):
+        data = sources.load_data(learning)
+    labels = data.train.labels
+    shards = dict(enumerate(partition(labels, learning, seed)))
+    holdings = {
+        k: Holding.of_labels(labels[s], data.schema, len(shards)) for k, s in shards.items()
+    }
+    return data, shards, holdings
+
+
+def _private_data(
+    learning: LearningSettings, seed: int, devices: Sequence[int], schema: Schema | None
+) -> _Dealt:
+    """The test set too, unless the server has sent its `schema`."""
+    test, parts, shards, start = None, {}, {}, 0
+    if schema is None:
+        with seeded_torch(generator(seed, "data")):
+            test, schema = sources.load_test_data(learning)
+    for device in devices:
+        with seeded_torch(generator(seed, "data", device)):
+            parts[device] = sources.load_device_data(learning, device, schema)
+        shards[device] = np.arange(start, start := start + len(parts[device].labels))
+    holdings = {k: Holding.of_private(part, schema, learning.devices) for k, part in parts.items()}
+    train = Examples.joined(list(parts.values())) if parts else Examples.none()
+    return Data(train, test or Examples.none(), schema), shards, holdings
+
+
+def _trainer(module: nn.Module, data: Data, learning: LearningSettings) -> Trainer:
+    objective, optimizers = Objective(learning, data.schema), Optimizers(learning)
+    examples = data.train if len(data.train.labels) else data.test
+    network = rehearse(module, examples, objective, learning)
+    _check_size(sum(as_reals(parameter).numel() for parameter in network.trainable), learning)
+    with blame(f"The optimiser {learning.optimizer}", InputError):
+        optimizers.make(network, learning.learning_rate)
+    return Trainer(network, objective, optimizers)
+
+
+def _check_size(d: int, learning: LearningSettings) -> None:
     if not 1 <= d <= MAX_ENTRIES:
         raise InputError(
             f"The model {learning.model} has {d:,} trainable parameters, and needs from 1 to "
@@ -119,14 +206,30 @@ def _check_size(module: nn.Module, learning: LearningSettings) -> None:
         )
 
 
-def _fingerprint(module: nn.Module, data: Data, shards: list[Array]) -> str:
-    """Weights count by sign and rough size, since their last bits differ between processors."""
+def _narrowed(data: Data, module: nn.Module) -> Data:
+    """Double precision is kept only for a model that has it."""
+    if any(t.dtype in (torch.float64, torch.complex128) for t in tensors_of(module).values()):
+        return data
+    return data._replace(train=data.train.in_single(), test=data.test.in_single())
+
+
+def _fingerprint(network: Network, data: Data, shards: list[Array] | None) -> str:
+    """Weights count by sign and rough size, since their last bits differ between processors.
+
+    Without `shards` the data is private, and only its form counts. So does only the shape of a
+    buffer then, as it may have got its values from an example.
+    """
+    module = network.module
     facts: list[object] = [type(layer).__name__ for layer in module.modules()]
-    for name, tensor in [*module.named_parameters(), *module.named_buffers()]:
-        head = tensor.detach().reshape(-1)[:1024].double().numpy()
+    for name, tensor in tensors_of(module).items():
         facts += [name, tuple(tensor.shape), tensor.requires_grad]
-        facts += [np.packbits(head > 0).tobytes(), f"{np.abs(head).sum():.1e}"]
-    sizes = np.array([len(shard) for shard in shards])
-    for array in (*data.train, *data.test, np.concatenate(shards), sizes):
-        facts += [array.shape, zlib.crc32(array.data)]
+        if shards is not None or isinstance(tensor, nn.Parameter):
+            head = as_reals(tensor)[:1024].double().numpy()
+            facts += [np.packbits(head > 0).tobytes(), f"{np.abs(head).sum():.1e}"]
+    if shards is None:
+        facts += [data.schema.model_dump_json(), network.buffers().size]
+    else:
+        sizes = np.array([len(shard) for shard in shards])
+        for array in (*data.train, *data.test, np.concatenate(shards), sizes):
+            facts += [array.shape, zlib.crc32(array.data)]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fl.data import SAMPLE_PATH, SAMPLE_VERSION, load_data
+from fl.data.builtin import SAMPLE_PATH, SAMPLE_VERSION
+from fl.data.sources import load_data
 from fl.settings import LearningSettings
 
 

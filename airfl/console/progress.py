@@ -141,7 +141,7 @@ def _settings(experiment: Experiment) -> str:
     learning, waveform, power = experiment.learning, experiment.waveform, experiment.power
     threshold = "per device" if isinstance(power.threshold, tuple) else power.threshold
     lines = [
-        f"Learning  {learning.scheme}, {learning.model} on {learning.dataset}, "
+        f"Learning  {learning.scheme}, {learning.model} on {learning.data_name}, "
         f"K = {learning.devices}, {learning.rounds} rounds, seed {experiment.seed}",
         f"Uplink    {describe_backend(experiment)}, {waveform.carrier_hz / 1e6:g} MHz, "
         f"{waveform.packing} packing",
@@ -162,6 +162,7 @@ def _scores(scalars: Mapping[str, float | None], nmse: str = "NMSE") -> str:
     forms = {
         "train_loss": "loss {:#.4g}",
         "test_accuracy": "accuracy {:.1%}",
+        "test_rmse": "test RMSE {:#.4g}",
         "nmse_db": nmse + " {:.1f} dB",
     }
     return "  ".join(

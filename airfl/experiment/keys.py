@@ -30,11 +30,11 @@ class Key:
 
     @property
     def is_path(self) -> bool:
-        return self.field.annotation in (Path, Path | None)
+        return self.field.annotation in (Path, Path | None, tuple[Path, ...] | None)
 
     @property
     def is_text(self) -> bool:
-        return self.is_path or self.field.annotation in (str, str | None)
+        return self.field.annotation in (Path, Path | None, str, str | None)
 
 
 def keys_of(settings: type[Settings], prefix: str = "") -> dict[str, Key]:

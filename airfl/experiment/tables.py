@@ -229,15 +229,22 @@ def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    anchored = dict(values)
-    for name, value in values.items():
-        if name in KEYS and KEYS[name].is_path and isinstance(value, str | os.PathLike):
-            try:
-                anchored[name] = (folder / Path(value).expanduser()).resolve()
-                str(anchored[name]).encode()
-            except (OSError, RuntimeError, ValueError) as error:
-                raise InputError(f"{name} = {value!r} is no usable path ({error}).") from None
-    return anchored
+    def anchor(name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [anchor(name, item) for item in value]
+        if not isinstance(value, str | os.PathLike):
+            return value
+        try:
+            path = (folder / Path(value).expanduser()).resolve()
+            str(path).encode()
+        except (OSError, RuntimeError, ValueError) as error:
+            raise InputError(f"{name} = {value!r} is no usable path ({error}).") from None
+        return path
+
+    return {
+        name: anchor(name, value) if name in KEYS and KEYS[name].is_path else value
+        for name, value in values.items()
+    }
 
 
 def _with_default(table: _S, key: str, default: object) -> _S:

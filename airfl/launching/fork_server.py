@@ -1,9 +1,9 @@
 """The parent of a run's emulated air and devices.
 
-Importing PyTorch takes seconds and hundreds of megabytes. This process does it once, loads the
-data, and forks each device, so they start at once and share those pages. It starts no thread, which
-is what makes forking safe. `children` is the other end of its two pipes, which carry lines of
-JSON. When its input closes, for whatever reason, it stops its children and exits.
+Importing PyTorch takes seconds and hundreds of megabytes. This process does it once, loads any
+shared data, and forks each device, so they start at once and share those pages. It starts no
+thread, which is what makes forking safe. `children` is the other end of its two pipes, which carry
+lines of JSON. When its input closes, for whatever reason, it stops its children and exits.
 """
 
 import gc
@@ -35,7 +35,7 @@ class _ForkServer:
         self._events = events
         self._children: dict[int, str] = {}
         self._lifeline, self._held = os.pipe()  # children see the end of it if this process dies
-        self._load_task = cache(roles.load_task)
+        self._load_task = cache(roles.load_shared_task)
 
     def serve(self) -> None:
         unread = b""
@@ -78,6 +78,8 @@ class _ForkServer:
             for number in details["numbers"]:
                 entries, folder = details["entries"], Path(state or "")
                 role = partial(roles.be_device, setup, number, task, folder, entries)
+                if state and task is None:
+                    role = partial(roles.be_device_with_own_data, setup, number, folder, False)
                 self._fork(f"device {number}", role)
 
     def _fork(self, name: str, role: Callable[[], None]) -> None:

@@ -85,15 +85,16 @@ class Launcher:
     def fleet(self, task: "Task", folder: Path) -> Fleet:
         """Nothing is written to the run's `folder` before the first round."""
         setup, plan, entries = self._experiment.setup(), task.plan, task.message_entries
-        roster = self._gather(entries, task.fingerprint, folder / "checkpoint" / "devices")
-        learning, decoder = setup.learning, Decoder(plan)
+        roster = self._gather(entries, task, folder / "checkpoint" / "devices")
+        learning, census, decoder = setup.learning, task.census, Decoder(plan)
         if not self._on_air:
             exact = ExactLink(learning.devices)
             devices = RemoteDevices(roster, learning.devices, exact, plan.carried)
-            return Fleet(learning, decoder, devices, exact)
+            return Fleet(learning, census, decoder, devices, exact)
         uplink = self._uplink(setup, roster, plan.scheme.access, plan.carried)
         devices = RemoteDevices(roster, learning.devices)
-        return Fleet(learning, decoder, devices, uplink, partial(record_round, folder, setup))
+        record = partial(record_round, folder, setup)
+        return Fleet(learning, census, decoder, devices, uplink, record)
 
     def link(self, plan: Plan) -> Link[Any]:
         """For single sums by this scheme."""
@@ -101,7 +102,9 @@ class Launcher:
             return ExactLink(self._experiment.learning.devices)
         return self.uplink(plan.carried, access=plan.scheme.access)
 
-    def uplink(self, entries: int, task: str = "", access: Access = "coherent") -> Uplink[Any]:
+    def uplink(
+        self, entries: int, task: "Task | None" = None, access: Access = "coherent"
+    ) -> Uplink[Any]:
         """For single sums of vectors of this length.
 
         Devices that `airfl device` started present the fingerprint of their `task`.
@@ -109,7 +112,7 @@ class Launcher:
         setup = self._experiment.setup(remembers=False)
         return self._uplink(setup, self._gather(entries, task, None), access, entries)
 
-    def _gather(self, entries: int, task: str, state: Path | None) -> Roster:
+    def _gather(self, entries: int, task: "Task | None", state: Path | None) -> Roster:
         experiment, children = self._experiment, self._children
         network, radio = experiment.network, experiment.radio
         port = 0 if self._local else None
@@ -126,8 +129,11 @@ class Launcher:
         if self._emulates:
             self._addresses = children.air_addresses(network.join_timeout_s)
         setup = experiment.setup()
-        fingerprints = setup.fingerprints(task)
-        self._roster = Roster(setup, listener, fingerprints, self._addresses, children.watch)
+        fingerprints = setup.fingerprints(task.fingerprint if task else "")
+        census = task.census if task else None
+        self._roster = Roster(
+            setup, listener, fingerprints, self._addresses, children.watch, census
+        )
         return self._roster
 
     def _uplink(self, setup: Setup, roster: Roster, access: Access, entries: int) -> Uplink[Any]:
@@ -152,9 +158,12 @@ def run_device(experiment: Experiment, device: int, state: Path) -> None:
     if not os.environ.get("OMP_NUM_THREADS"):
         torch.set_num_threads(1)
     setup = experiment.setup()
-    task = roles.load_task(setup.learning, setup.seed)
+    task = roles.load_shared_task(setup.learning, setup.seed)
     with threadpool_limits(1, user_api="blas"):
-        roles.be_device(setup, device, task, state.expanduser(), task.message_entries)
+        if task is None:
+            roles.be_device_with_own_data(setup, device, state.expanduser(), tell_faults=True)
+        else:
+            roles.be_device(setup, device, task, state.expanduser(), task.message_entries)
 
 
 def _measured_gains(experiment: Experiment) -> list[Reals] | None:

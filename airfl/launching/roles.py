@@ -11,6 +11,7 @@ from airfl.experiment import Experiment
 from airfl.launching.emulation import build_scene
 from airfl_link.setup import Setup
 from devices.device import Device
+from devices.enquiry import enquire
 from devices.service import serve
 from fl.settings import LearningSettings
 from flowgraphs.channel.air import Air
@@ -39,21 +40,33 @@ def be_air(experiment: Experiment, report: Callable[[Addresses], None]) -> None:
 
 def be_device(setup: Setup, number: int, task: "Task | None", state: Path, entries: int) -> None:
     """Serve until the server ends the run. Without a `task`, only send what the server loads."""
-    learner = None
+    learner = holding = None
     if task is not None:
         from devices.learner import Learner
 
         learner = Learner(task, number, state, durable=setup.radio.is_real)
+        holding = task.census.holdings[number].pack() if task.census.is_private else None
     fingerprints = setup.fingerprints(task.fingerprint if task else "")
     gc.freeze()  # a full collection, with PyTorch loaded, would make a burst 150 ms late
-    serve(Device(setup, number, learner), fingerprints, entries)
+    serve(Device(setup, number, learner), fingerprints, entries, holding)
+
+
+def be_device_with_own_data(setup: Setup, number: int, state: Path, tell_faults: bool) -> None:
+    """Ask the server for the data's form, read this device's data alone, and serve."""
+    from fl.task import Task
+
+    with enquire(setup.network, number, tell_faults) as schema:
+        task = Task.for_device(setup.learning, setup.seed, number, schema)
+    be_device(setup, number, task, state, task.message_entries)
 
 
 def preload() -> None:
     import devices.learner  # noqa: F401
 
 
-def load_task(learning: LearningSettings, seed: int) -> "Task":
+def load_shared_task(learning: LearningSettings, seed: int) -> "Task | None":
+    """None if each device has data of its own."""
+    from fl.data.sources import is_private
     from fl.task import Task
 
-    return Task.load(learning, seed)
+    return None if is_private(learning) else Task.load(learning, seed)

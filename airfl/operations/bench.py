@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from calibration.procedures.stability import measure_stability
 from edge_server.coherent import CoherentUplink
 from fl.power import load_policy
 from flowgraphs.radios.registry import load_driver
+
+if TYPE_CHECKING:
+    from fl.task import Task
 
 _TEST_FRAMES, _MOST_TEST_SUMS = 56, 8
 _log = logging.getLogger("airfl")
@@ -169,10 +173,10 @@ class Bench:
 
 
 @contextmanager
-def launch_bench(experiment: Experiment, entries: int, task: str | None) -> Iterator[Bench]:
+def launch_bench(experiment: Experiment, entries: int, task: "Task | None") -> Iterator[Bench]:
     """With no `task`, the devices are started on this host. Otherwise they are awaited."""
     with Launcher(experiment, local=task is None, learning=False) as launcher:
-        uplink = launcher.uplink(entries, task or "")
+        uplink = launcher.uplink(entries, task)
         assert isinstance(uplink, CoherentUplink)
         uplink.roster.register()
         yield Bench(uplink)

@@ -53,14 +53,15 @@ def open_bench(
     if experiment.channel.replay and not experiment.radio.is_real:
         load_matching(experiment.channel.replay, experiment.setup())
     require_gnuradio()
-    from airfl.launching.roles import load_task
     from airfl.operations.bench import launch_bench
 
-    fingerprint = None
+    task = None
     if remote or entries is None:
-        task = load_task(learning, experiment.seed)
-        entries, fingerprint = entries or task.parameters, task.fingerprint if remote else None
-    with launch_bench(experiment, entries, fingerprint) as bench:
+        from fl.task import Task
+
+        task = Task.for_server(learning, experiment.seed)
+        entries = entries or task.parameters
+    with launch_bench(experiment, entries, task if remote else None) as bench:
         yield bench
 
 

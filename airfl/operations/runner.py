@@ -70,10 +70,12 @@ def _launch_and_train(
         from fl.task import Task
 
         stack.enter_context(_fixed_threads())
-        task = Task.load(experiment.learning, experiment.seed)
+        load = Task.for_server if experiment.radio.has_samples else Task.load
+        task = load(experiment.learning, experiment.seed)
         model = GlobalModel(task)
         if writer.checkpoint is not None:
             _restore_model(task, model, writer.checkpoint)
+            _restore_census(task, Run(writer.folder))
         fleet = backend.fleet(task, writer.folder)
         writer.claim()
         try:
@@ -106,7 +108,7 @@ def _train(
     if writer.checkpoint is not None:
         rounds_done = writer.checkpoint.round
         fleet.restore(writer.checkpoint.fleet)
-    writer.start(task.fingerprint)
+    writer.start(task.fingerprint, task.census)
     progress.start(task.parameters, rounds_done or 0)
     if rounds_done is None:
         initial = Observations(scalars=model.evaluate()._asdict())
@@ -121,10 +123,15 @@ def _restore_model(task: "Task", model: "GlobalModel", checkpoint: Checkpoint) -
     shapes_agree = [a.shape for a in checkpoint.model] == [a.shape for a in task.initial]
     if checkpoint.task != task.fingerprint or not shapes_agree:
         raise InputError(
-            "The model or the data is not what the run began with. Check learning.data_dir and "
+            "The model or the data is not what the run began with. Check the data's files and "
             "the code in learning.code_dir, or start a new run in another folder."
         )
     model.state = checkpoint.model
+
+
+def _restore_census(task: "Task", earlier: Run) -> None:
+    if earlier.data is not None and (objection := task.census.restore(earlier.data)):
+        raise InputError(objection)
 
 
 @contextmanager

@@ -83,7 +83,7 @@ def _origin(runs: Sequence[Evidence]) -> Element:
 def _facts(run: Evidence) -> Content:
     learning = run.experiment.learning
     channel = describe_backend(run.experiment) if run.used_channel else "no channel"
-    facts = f"{learning.scheme}, {learning.model} on {learning.dataset}, K = {learning.devices:,}"
+    facts = f"{learning.scheme}, {learning.model} on {learning.data_name}, K = {learning.devices:,}"
     return tag("p.facts", f"{facts}, {channel}"), _origin([run])
 
 

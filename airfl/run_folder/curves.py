@@ -11,18 +11,21 @@ from airfl.run_folder.layout import Run
 def draw_curves(run: Run) -> Figure:
     rounds, learning = run.rounds, run.experiment.learning
     panels = {
-        "Training loss": {"": rounds["train_loss"]},
+        "Loss": {"training": rounds["train_loss"], "test": rounds["test_loss"]},
         "Test accuracy (%)": {"": 100 * rounds["test_accuracy"]},
+        "Test error (RMSE)": {"": rounds["test_rmse"]},
     }
+    panels = {k: curves for k, curves in panels.items() if np.isfinite(curves.get("", 0)).any()}
     if np.isfinite(rounds["nmse_db"]).any() or np.isfinite(rounds["predicted_nmse_db"]).any():
         errors = {"measured": rounds["nmse_db"], "predicted": rounds["predicted_nmse_db"]}
         panels["NMSE of the sum (dB)"] = errors
 
-    figure = Figure(figsize=(3.7 * len(panels), 3.3))
+    figure = Figure(figsize=(3.7 * max(len(panels), 2), 3.3))
     figure.subplots_adjust(left=0.06, right=0.98, bottom=0.15, top=0.8, wspace=0.22)
     figure.suptitle(
-        f"{learning.scheme} on {learning.dataset}, K = {learning.devices}, "
-        f"{describe_backend(run.experiment)}"
+        f"{learning.scheme} on {learning.data_name}, K = {learning.devices}, "
+        f"{describe_backend(run.experiment)}",
+        parse_math=False,
     )
     for axes, (title, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         for label, values in curves.items():

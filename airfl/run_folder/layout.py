@@ -13,6 +13,7 @@ import numpy as np
 
 from airfl.experiment import Experiment
 from airfl.experiment.file import load_experiment
+from airfl.run_folder.data_file import read_data_file
 from airfl.run_folder.trace import TraceRecord, read_trace
 from airfl_core.arrays import Reals
 from airfl_core.errors import InputError
@@ -25,6 +26,7 @@ EXPERIMENT = "experiment.toml"
 ROUNDS = "rounds.csv"
 TRACE = "trace.msgpack"
 SUMMARY = "summary.json"
+DATA = "data.json"
 MODEL = "model.pt"
 CURVES = "curves.png"
 FAILURE = "failure.txt"
@@ -36,7 +38,7 @@ COLUMNS = (
     "predicted_nmse_db", "noise_nmse_db", "csi_nmse_db", "phase_nmse_db", "truncation_db",
     "incoherence", "frames", "airtime_s", "pilot_share", "pilot_energy_j",
     "train_s", "sound_s", "transmit_s", "receive_s", "commit_s",
-    "latency_s", "underflows", "late_bursts", "energy_j",
+    "latency_s", "underflows", "late_bursts", "energy_j", "test_loss", "test_rmse",
 )  # fmt: skip
 
 
@@ -78,6 +80,11 @@ class Run:
             ) from error
         check_version(summary.get("format_version"), FORMAT_VERSION, path)
         return summary
+
+    @cached_property
+    def data(self) -> dict[str, Any] | None:
+        """``data.json``: the classes, and how many examples of each every device holds."""
+        return read_data_file(self.folder / DATA)
 
     @cached_property
     def rounds(self) -> dict[str, Reals]:

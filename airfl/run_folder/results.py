@@ -42,6 +42,8 @@ def write_results(
         "parameters": parameters,
         "train_loss": rounds["train_loss"][-1],
         "test_accuracy": rounds["test_accuracy"][-1],
+        "test_loss": rounds["test_loss"][-1],
+        "test_rmse": rounds["test_rmse"][-1],
         "median_nmse_db": _median(rounds["nmse_db"]),
         "median_round_s": _median(rounds["round_s"]),
         **uplink,

@@ -11,11 +11,13 @@ from typing import Self
 from airfl.experiment import Experiment
 from airfl.run_folder import trace
 from airfl.run_folder.checkpoint import Checkpoint, Mark
+from airfl.run_folder.data_file import write_data_file
 from airfl.run_folder.journal import Journal, check_journal
 from airfl.run_folder.layout import (
     CHECKPOINT,
     COLUMNS,
     CURVES,
+    DATA,
     EXPERIMENT,
     FAILURE,
     MODEL,
@@ -28,6 +30,7 @@ from airfl.run_folder.layout import (
 from airfl.run_folder.resume import check_same_experiment
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, writing
+from fl.census import Census
 from fl.fleet import Fleet, ModelState
 from fl.observations import Observations
 
@@ -48,6 +51,7 @@ class RunWriter:
         self._durable = experiment.radio.is_real
         self._is_new = self._is_claimed = self._made_folder = False
         self._written_round = -1
+        self._census_revision: object = None
         self._held = ExitStack()
 
     def __enter__(self) -> Self:
@@ -86,9 +90,9 @@ class RunWriter:
         self._is_claimed = True
         self._write_experiment()
 
-    def start(self, task_fingerprint: str) -> None:
+    def start(self, task_fingerprint: str, census: Census) -> None:
         """Cut the records back to the checkpoint, and drop the results of an earlier end."""
-        self._task = task_fingerprint
+        self._task, self._census = task_fingerprint, census
         with writing(self.folder):
             for name in (SUMMARY, MODEL, CURVES, FAILURE):
                 (self.folder / name).unlink(missing_ok=True)
@@ -105,6 +109,9 @@ class RunWriter:
 
     def record(self, number: int, observed: Observations, model: ModelState, fleet: Fleet) -> None:
         """Append a committed round, and then checkpoint it if that is due."""
+        if self._census_revision != self._census.revision:
+            self._census_revision = self._census.revision
+            write_data_file(self.folder / DATA, self._census.describe())
         row = encode_row(observed.scalars | {"round": number}, self._columns)
         self._rounds.append(row, self._durable)
         if number:
@@ -172,7 +179,7 @@ class RunWriter:
         """A new run that never got going leaves nothing, so that the same command works again."""
         shutil.rmtree(self.folder / CHECKPOINT, ignore_errors=True)
         with suppress(OSError):
-            for name in (ROUNDS, TRACE, CURVES, FAILURE, EXPERIMENT, _LOCK):
+            for name in (ROUNDS, TRACE, DATA, CURVES, FAILURE, EXPERIMENT, _LOCK):
                 (self.folder / name).unlink(missing_ok=True)
             if self._made_folder:
                 self.folder.rmdir()

@@ -52,14 +52,14 @@ def test_local_steps_match_pytorchs_own_sgd():
 
 def test_a_round_depends_on_seed_device_and_number_alone(tmp_path):
     task = load_task(model=plugin(tmp_path, AWKWARD), code_dir=tmp_path, local_steps=2)
-    state = ModelState(*(np.frombuffer(v.tobytes(), np.float32) for v in task.initial))
+    state = ModelState(*(np.frombuffer(v.tobytes(), v.dtype) for v in task.initial))
     client, torchs_own = Client(task, 1), torch.get_rng_state()
-    first, buffers = client.train(3, state), client.buffers
+    first, buffers = client.train(3, state), client.report.buffers
     assert not np.array_equal(Client(task, 2).train(3, state), first)
     assert not np.array_equal(client.train(4, state), first)
     GlobalModel(task).evaluate()
     np.testing.assert_array_equal(client.train(3, state), first)
-    np.testing.assert_array_equal(client.buffers, buffers)
+    np.testing.assert_array_equal(client.report.buffers, buffers)
     assert torch.equal(torch.get_rng_state(), torchs_own)
 
 
@@ -80,10 +80,10 @@ def test_evaluation_matches_plain_pytorch():
     model, _ = train(task, fleet_for(task))
     net = mlp((784,), 10)
     net.load_state_dict(model.state_dict())
-    (inputs, labels), (test_inputs, test_labels) = map(tensors, task.data)
+    (inputs, labels), (test_inputs, test_labels) = map(tensors, task.data[:2])
     loss = nn.functional.cross_entropy(net(inputs), labels).item()
     accuracy = (net(test_inputs).argmax(1) == test_labels).float().mean().item()
-    assert model.evaluate() == pytest.approx((loss, accuracy), rel=1e-5)
+    assert model.evaluate()[:2] == pytest.approx((loss, accuracy), rel=1e-5)
 
 
 def test_resnet18_trains_on_mnist_and_torchvision_loads_it():

@@ -13,8 +13,9 @@ from PIL import Image
 from torchvision import datasets
 
 from airfl_core.errors import InputError
-from fl import data
-from fl.partition import partition
+from fl.data import builtin
+from fl.data.partition import partition
+from fl.data.sources import load_data
 from fl.settings import LearningSettings
 from tests.fl.helpers import plugin
 
@@ -31,7 +32,7 @@ def no_real_mirrors(monkeypatch):
 
 
 def load(**learning):
-    return data.load_data(LearningSettings(**learning))
+    return load_data(LearningSettings(**learning))
 
 
 def write_idx(folder, packed=True):
@@ -50,7 +51,7 @@ def md5(path):
 
 
 def test_the_sample_is_balanced():
-    train, test = load()
+    train, test, _ = load()
     assert (train.inputs.shape, train.inputs.dtype) == ((6000, 1, 28, 28), np.uint8)
     assert np.bincount(train.labels).tolist() == [600] * 10
     assert np.bincount(test.labels).tolist() == [100] * 10
@@ -88,7 +89,7 @@ def test_missing_files_are_downloaded(tmp_path, monkeypatch):
         resources = [(path.name, md5(path)) for path in (tmp_path / "mirror").iterdir()]
         monkeypatch.setattr(datasets.MNIST, "resources", resources)
         try:
-            train, _ = load(dataset="mnist", data_dir=tmp_path / "data")
+            train, *_ = load(dataset="mnist", data_dir=tmp_path / "data")
         finally:
             server.shutdown()
     np.testing.assert_array_equal(train.inputs[:, 0], IMAGES)
@@ -101,7 +102,7 @@ def test_a_silent_mirror_times_out_and_leaves_nothing(tmp_path, monkeypatch, dat
         address = f"http://127.0.0.1:{silent.getsockname()[1]}/"
         monkeypatch.setattr(datasets.MNIST, "mirrors", [address])
         monkeypatch.setattr(datasets.CIFAR10, "url", address)
-        monkeypatch.setattr(data, "DOWNLOAD_TIMEOUT_S", 0.05)
+        monkeypatch.setattr(builtin, "DOWNLOAD_TIMEOUT_S", 0.05)
         with pytest.raises(InputError, match=r"timed out.*mnist-sample"):
             load(dataset=dataset, data_dir=tmp_path)
     assert not list(tmp_path.iterdir())
@@ -118,7 +119,7 @@ def test_cifar_has_its_channels_first(tmp_path, monkeypatch):
         monkeypatch.setattr(datasets.CIFAR10, part, [["batch", md5(batch)]])
     meta = {"filename": "batch", "key": "label_names", "md5": md5(batch)}
     monkeypatch.setattr(datasets.CIFAR10, "meta", meta)
-    train, _ = load(dataset="cifar-10", data_dir=tmp_path)
+    train, *_ = load(dataset="cifar-10", data_dir=tmp_path)
     np.testing.assert_array_equal(train.inputs, rows.reshape(3, 3, 32, 32))
     batch.write_bytes(b"damaged")
     with pytest.raises(InputError, match="corrupted"):
@@ -131,7 +132,7 @@ def test_an_image_folder_numbers_classes_by_its_training_set(tmp_path):
     for part, colour in (("train", "blue"), ("train", "red"), ("test", "red")):
         (tmp_path / part / colour).mkdir(parents=True)
         Image.new("RGB", (20, 13), colour).save(tmp_path / part / colour / "a.png")
-    train, test = load(dataset="image-folder", data_dir=tmp_path, image_size=8)
+    train, test, _ = load(dataset="image-folder", data_dir=tmp_path, image_size=8)
     assert (train.inputs.shape, test.labels.tolist()) == ((2, 3, 8, 8), [1])
     assert test.inputs[0, :, 4, 4].tolist() == [255, 0, 0]
 
@@ -141,7 +142,7 @@ def test_a_plugin_may_return_pytorch_data_sets(tmp_path):
         part = torch.utils.data.TensorDataset(torch.eye(3).double(), torch.arange(3))
         return part, (torch.eye(3), [0, 1, len(folder.name)])"""
     loaded = load(dataset=plugin(tmp_path, source), code_dir=tmp_path, data_dir="four")
-    assert (loaded.train.inputs.dtype, loaded.classes) == (np.float32, 5)
+    assert (loaded.train.inputs.dtype, loaded.schema.classes) == (np.float64, 5)
 
 
 @pytest.mark.parametrize(
@@ -151,7 +152,7 @@ def test_a_plugin_may_return_pytorch_data_sets(tmp_path):
         ("np.eye(2), [0, -1]", "not classes"),
         ("np.eye(2), [0, 0.5]", "not classes"),
         ("np.eye(2) * np.nan, [0, 1]", "NaN"),
-        ("np.eye(2) * 1j, [0, 1]", "real numbers"),
+        ("np.eye(2) * 1j, [0, 1]", "holds complex numbers|holds real numbers"),
         ("np.eye(3), [0, 1, 2]", "one shape"),
     ],
 )

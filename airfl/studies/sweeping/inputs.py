@@ -31,8 +31,7 @@ def find_inputs(experiment: Experiment) -> Inputs:
     _check_model(learning.model)
     code: dict[str, Path] = {}
     installed: dict[str, Path] = {}
-    plugins = learning.model, learning.dataset, learning.scheme, learning.selection
-    for spec in (*plugins, experiment.power.policy, experiment.radio.backend):
+    for spec in (*learning.plugins, experiment.power.policy, experiment.radio.backend):
         if is_plugin(spec):
             module = spec.partition(":")[0]
             top = module.partition(".")[0]

@@ -8,7 +8,7 @@ from airfl.studies.sweeping.store import Store
 from airfl.studies.sweeping.trial import Trial
 from airfl.studies.sweeping.worker import Outcome, Workers
 from airfl_core.plugins import is_plugin
-from fl.data import load_data
+from fl.data.sources import load_data
 
 
 def run_locally(
@@ -38,6 +38,7 @@ def run_locally(
 def _check_data(trials: Sequence[Trial]) -> None:
     """So that a missing data set is downloaded, or refused, once and not by every trial."""
     tables = (trial.experiment.learning for trial in trials)
+    tables = (table for table in tables if not table.device_data)
     for learning in {(table.dataset, table.data_dir): table for table in tables}.values():
         if not is_plugin(learning.dataset):
             load_data(learning)

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from airfl.studies.sweeping.results import CURVES, Estimate, Result, mean_curve
+from airfl.studies.sweeping.results import Estimate, Result, mean_curve
 from airfl.studies.sweeping.trial import as_text
 from airfl_core.files import atomic
 
 AXIS_NAMES = {
     "train_loss": "Training loss",
     "test_accuracy": "Test accuracy",
+    "test_rmse": "Test error (RMSE)",
     "nmse_db": "NMSE (dB)",
 }
 _MOST_IN_LEGEND = 20
@@ -104,7 +105,7 @@ def _final_values(results: Sequence[Result]) -> Figure:
         elif _spans_decades(values[across]):
             axes.set_xscale("log")
     note = "; crosses diverged" if any(r.outcome.status == "diverged" for r in results) else ""
-    _finish(figure, panels, f"Final loss and accuracy, median NMSE. {caption(results)}{note}")
+    _finish(figure, panels, f"Final loss and test score, median NMSE. {caption(results)}{note}")
     return figure
 
 
@@ -122,8 +123,8 @@ def _curves(results: Sequence[Result]) -> Figure:
 
 
 def _panels(results: Sequence[Result]) -> tuple[Figure, dict[str, Axes]]:
-    has_nmse = any(math.isfinite(result.final["nmse_db"]) for result in results)
-    columns = CURVES if has_nmse else CURVES[:2]
+    known = [name for name in AXIS_NAMES if any(math.isfinite(r.final[name]) for r in results)]
+    columns = known if len(known) > 1 else ["train_loss", "test_accuracy"]
     figure = Figure(figsize=(12, 4.6), layout="constrained")
     return figure, dict(zip(columns, figure.subplots(1, len(columns)), strict=True))
 

@@ -17,7 +17,7 @@ from airfl.studies.sweeping.worker import Outcome
 from airfl_core.arrays import Reals
 from airfl_core.files import write_text
 
-CURVES = ("train_loss", "test_accuracy", "nmse_db")
+CURVES = ("train_loss", "test_accuracy", "nmse_db", "test_loss", "test_rmse")
 COSTS = ("airtime_s", "energy_j")
 _BLOWN_UP = 2.0  # times the untrained loss: a run can be lost long before a float overflows
 
@@ -38,13 +38,14 @@ class Result:
             return cls(trial, outcome, {name: np.empty(0) for name in ("round", *CURVES)}, final)
         run = Run(folder)
         if outcome.status == "done":
-            first, last = run.rounds["train_loss"][[0, -1]]
+            losses = run.rounds["train_loss"]  # with private data, round 0 has none
+            first, last = losses[np.isfinite(losses).argmax()], losses[-1]
             if last > _BLOWN_UP * first:
                 outcome = Outcome("diverged", f"The loss rose from {first:.3g} to {last:.3g}.")
             elif summary := run.summary:
                 summary = summary | {"nmse_db": summary["median_nmse_db"]}
                 final = {
-                    name: math.nan if summary[name] is None else summary[name] for name in final
+                    name: math.nan if summary.get(name) is None else summary[name] for name in final
                 }
         columns = {name: run.rounds[name] for name in ("round", *CURVES, *COSTS)}
         return cls(trial, outcome, columns, final)
@@ -73,7 +74,7 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     writer = csv.writer(text, lineterminator="\n")
     for index, row in enumerate(rows):
         if index == 0:
-            writer.writerow(row)
+            writer.writerow(map(_field, row))
         writer.writerow(map(_field, row.values()))
     write_text(path, text.getvalue())
 
@@ -81,7 +82,9 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 def _field(value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.12g}"
-    return as_text(value)
+    text = as_text(value)
+    is_formula = isinstance(value, str | Path) and text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if is_formula else text  # which a spreadsheet then shows, and does not run
 
 
 class Estimate(NamedTuple):

@@ -1,5 +1,6 @@
 """Runs trials into a study's folder, batch after batch, and only those without a result."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -16,6 +17,12 @@ from airfl.studies.sweeping.worker import Outcome, Workers
 from airfl_core.errors import InputError, RunError
 
 _EDITED = Outcome("failed", "A plug-in or a calibration changed during the sweep. Run it again.")
+
+_SCORES = {
+    "train_loss": "loss {:.4g}",
+    "test_accuracy": "accuracy {:.1%}",
+    "test_rmse": "test RMSE {:.4g}",
+}
 
 
 @dataclass(frozen=True)
@@ -104,7 +111,8 @@ def _was_edited(trial: Trial) -> bool:
 
 def _news(result: Result) -> str:
     if result.outcome.status == "done":
-        scores = "loss {train_loss:.4g}, accuracy {test_accuracy:.1%}".format_map(result.final)
+        final = {name: value for name, value in result.final.items() if not math.isnan(value)}
+        scores = ", ".join(form.format(final[n]) for n, form in _SCORES.items() if n in final)
         return ". ".join(filter(None, [scores, result.outcome.message]))
     return (
         "diverged" if result.outcome.status == "diverged" else f"failed. {result.outcome.message}"

@@ -17,7 +17,7 @@ from airfl.console.device_table import device_table
 from airfl.launching.backends import require_gnuradio
 from airfl.run_folder.layout import COLUMNS
 from airfl.run_folder.trace import HEADER, encode_record, read_trace
-from fl.data import load_data
+from fl.data.sources import load_data
 from fl.errors import Diverged
 from tests.airfl.front_door import ROOT, SMALL, as_options, assert_same_result, command, contents
 
@@ -30,7 +30,7 @@ def finished(tmp_path_factory):
 
 def test_the_summary_scores_the_model_that_was_saved(finished):
     w1, b1, w2, b2 = torch.load(finished.folder / "model.pt", weights_only=True).values()
-    train, test = load_data(finished.experiment.learning)
+    train, test, _ = load_data(finished.experiment.learning)
 
     def scores(examples):
         return torch.relu(torch.tensor(examples.inputs).flatten(1) / 255 @ w1.T + b1) @ w2.T + b2

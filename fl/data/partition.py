@@ -1,10 +1,12 @@
-"""Deal the training set to the devices. Every example goes to exactly one."""
+"""Deal one training set to the devices. The built-in ways give each example to exactly one."""
 
 import numpy as np
 
 from airfl_core.arrays import Array
 from airfl_core.errors import InputError
+from airfl_core.plugins import blame, is_plugin, load_function
 from airfl_core.seeds import generator
+from fl.plugins import call_with_what_it_needs
 from fl.settings import LearningSettings
 
 
@@ -14,10 +16,13 @@ def partition(labels: Array, learning: LearningSettings, seed: int) -> list[Arra
     pieces = devices * (learning.shards_per_device if learning.partition == "by-label" else 1)
     if pieces > len(labels):
         raise InputError(
-            f"{learning.dataset} has {len(labels):,} training examples, too few to cut into "
+            f"{learning.data_name} has {len(labels):,} training examples, too few to cut into "
             f"{pieces:,} parts. Lower learning.devices, or use a larger data set."
         )
     rng = generator(seed, "partition")
+    if is_plugin(learning.partition):
+        return _users_own(labels, learning, rng)
+    _check_labels(labels, learning.partition)
     shuffled = rng.permutation(len(labels))
     match learning.partition:
         case "iid":
@@ -26,10 +31,37 @@ def partition(labels: Array, learning: LearningSettings, seed: int) -> list[Arra
             shards = np.array_split(shuffled[np.argsort(labels[shuffled], kind="stable")], pieces)
             hands = rng.permutation(pieces).reshape(devices, -1)
             return [np.concatenate([shards[shard] for shard in hand]) for hand in hands]
-        case "dirichlet":
+        case _:
             owner = _dirichlet_owners(labels[shuffled], devices, learning.dirichlet_alpha, rng)
             ends = np.cumsum(np.bincount(owner))
             return np.split(shuffled[np.argsort(owner, kind="stable")], ends[:-1])
+
+
+def _check_labels(labels: Array, name: str) -> None:
+    kinds = {"by-label": ("if", "real number"), "dirichlet": ("i", "class")}
+    if name in kinds and (labels.ndim > 1 or labels.dtype.kind not in kinds[name][0]):
+        raise InputError(
+            f"The partition {name} needs one {kinds[name][1]} as each example's label. Set "
+            'learning.partition to "iid", or to a function of your own.'
+        )
+
+
+def _users_own(labels: Array, learning: LearningSettings, rng: np.random.Generator) -> list[Array]:
+    function = load_function(learning.partition, learning.code_dir)
+    with blame(f"The partition {learning.partition}", InputError):
+        dealt = call_with_what_it_needs(function, labels.copy(), learning.devices, rng)
+        shards = [np.asarray(shard) for shard in dealt]
+        if len(shards) != learning.devices:
+            raise ValueError(f"it made {len(shards)} parts for {learning.devices} devices")
+        for device, shard in enumerate(shards):
+            if not shard.size:
+                raise ValueError(f"it gave device {device} no example")
+            is_list = shard.ndim == 1 and shard.dtype.kind in "iu"
+            if not (is_list and shard.min() >= 0 and shard.max() < len(labels)):
+                raise ValueError(
+                    f"device {device}'s part is no list of indices from 0 to {len(labels) - 1}"
+                )
+    return [shard.astype(np.int64) for shard in shards]
 
 
 def _dirichlet_owners(labels: Array, devices: int, alpha: float, rng: np.random.Generator) -> Array:

@@ -1,0 +1,143 @@
+"""What the server knows of the devices' data: how much each holds, and so how much it counts."""
+
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from airfl_core.arrays import Array, Reals
+from fl.data.examples import Examples
+from fl.data.schema import Schema
+from fl.fleet import Brief, Received, Report
+from fl.settings import LearningSettings
+
+_MOST_COUNTS = 2_000_000  # devices times classes
+
+
+class Holding(NamedTuple):
+    """All that a device tells of its examples."""
+
+    examples: int
+    class_counts: tuple[int, ...]
+    """Empty for regression, or if there would be too many."""
+    checksum: int = 0
+    """Of private data, to tell when it changes."""
+
+    @classmethod
+    def of_labels(cls, labels: Array, schema: Schema, devices: int = 1) -> Self:
+        if not 0 < schema.classes * devices <= _MOST_COUNTS:
+            return cls(len(labels), ())
+        counts = np.bincount(labels.ravel(), minlength=schema.classes)
+        return cls(len(labels), tuple(counts.tolist()))
+
+    @classmethod
+    def of_private(cls, examples: Examples, schema: Schema, devices: int) -> Self:
+        checksum = zlib.crc32(examples.labels.tobytes(), zlib.crc32(examples.inputs.data))
+        return cls.of_labels(examples.labels, schema, devices)._replace(checksum=checksum)
+
+    def pack(self) -> Reals:
+        return np.array([self.examples, self.checksum, *self.class_counts], float)
+
+    @classmethod
+    def unpack(cls, values: Reals | None) -> Self | None:
+        """None for anything that `pack` did not make."""
+        if values is None or values.ndim != 1 or len(values) < 2 or values[0] < 1:
+            return None
+        examples, checksum, *counts = map(int, values.clip(0, 2**53))
+        return cls(examples, tuple(counts), checksum)
+
+
+class Census:
+    """With ``weighting = "examples"``, device k scales its difference by w_k = n_k / mean(n), and
+    the server divides the sum by that of the w_k that took part. Otherwise each w_k is 1.
+    """
+
+    def __init__(
+        self,
+        learning: LearningSettings,
+        schema: Schema,
+        is_private: bool,
+        test: Holding,
+        holdings: Mapping[int, Holding],
+    ) -> None:
+        self._learning, self._test = learning, test
+        self.schema, self.is_private = schema, is_private
+        self.holdings = dict(holdings)
+        """A device on another host is added when it joins."""
+        self._mean_examples: float | None = None  # fixed once used: memories are scaled by it
+
+    @property
+    def revision(self) -> tuple[object, ...]:
+        """It changes whenever `describe` would."""
+        return len(self.holdings), self._mean_examples
+
+    def admit(self, device: int, holding: Holding | None) -> str:
+        """Note a device's private data. Returns the objection to it, if there is one."""
+        if holding is None:
+            return f"Device {device} has no data of its own. Give it the server's experiment file."
+        earlier = self.holdings.setdefault(device, holding)
+        if earlier == holding:
+            return ""
+        return (
+            f"Device {device}'s data is not what the run began with: it had {earlier.examples:,} "
+            f"examples, and has {holding.examples:,} that differ from them. Give it the same "
+            "data again, or start a new run."
+        )
+
+    def brief(self, device: int, round_number: int) -> Brief:
+        wants_loss = self.is_private and self._learning.evaluates(round_number)
+        return Brief(self._weight(device), wants_loss)
+
+    def combine(self, total: Reals, reports: Mapping[int, Report]) -> Received:
+        """The round's sum, with the means of what its devices reported beside it."""
+        weights = np.array([self._weight(device) for device in reports])
+        buffers = _mean(np.array([report.buffers for report in reports.values()]), weights)
+        losses = {k: report.loss for k, report in reports.items() if report.loss is not None}
+        sizes = [self.holdings[device].examples for device in losses]
+        loss = np.average(list(losses.values()), weights=sizes) if losses else math.nan
+        return Received(total, buffers, len(reports), float(weights.sum()), float(loss))
+
+    def describe(self) -> dict[str, Any]:
+        """As ``data.json`` has it."""
+        schema, holdings = self.schema, map(self.holdings.get, range(self._learning.devices))
+        columns = schema.columns if schema.columns and schema.columns.names else None
+        return {
+            "private": self.is_private,
+            "input_shape": schema.input_shape,
+            "features": columns and [columns.names[column] for column in columns.features],
+            "label": columns and columns.names[columns.label],
+            "classes": schema.class_names or [str(n) for n in range(schema.classes)],
+            "test": self._test._asdict(),
+            "devices": [holding and holding._asdict() for holding in holdings],
+            "mean_examples": self._mean_examples,
+        }
+
+    def restore(self, described: Mapping[str, Any]) -> str:
+        """Take up an earlier `describe`. Returns the objection to going on, if there is one."""
+        self._mean_examples = described["mean_examples"]
+        for device, fields in enumerate(described["devices"] if self.is_private else ()):
+            if fields is not None:
+                now, counts = self.holdings.get(device), tuple(fields["class_counts"])
+                self.holdings[device] = Holding(fields["examples"], counts, fields["checksum"])
+                if now and (objection := self.admit(device, now)):
+                    return objection
+        return ""
+
+    def _weight(self, device: int) -> float:
+        if self._learning.weighting == "equal":
+            return 1.0
+        if self._mean_examples is None:
+            self._mean_examples = float(np.mean([h.examples for h in self.holdings.values()]))
+        return self.holdings[device].examples / self._mean_examples
+
+
+def _mean(rows: Reals, weights: Reals) -> Reals:
+    """Over the finite values of each column. An observer that has seen nothing is infinite."""
+    if not rows.size:
+        return rows[0]
+    finite = np.isfinite(rows)
+    counted = weights @ finite
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(counted > 0, weights @ np.where(finite, rows, 0) / counted, rows[0])

@@ -1,0 +1,111 @@
+"""The form of the data, on which all hosts agree: shapes, columns and classes."""
+
+from typing import Self
+
+import numpy as np
+
+from airfl_core.arrays import Array
+from airfl_core.errors import InputError
+from airfl_core.readers.table_layout import tidy
+from airfl_core.settings import Settings
+from fl.data import labels as label
+from fl.data.examples import Columns, Examples, Kind, Mismatch, Reading
+from fl.settings import LearningSettings
+
+_MOST_NAMED = 12
+
+
+class Schema(Settings):
+    """It holds no example, so the server may tell it to the devices."""
+
+    source: str
+    """The data that it was taken from, for messages."""
+    input_shape: tuple[int, ...]
+    """Of one example. For images: channels, height, width."""
+    kind: Kind
+    columns: Columns | None
+    label_shape: tuple[int, ...]
+    """Of one label. Usually it is empty."""
+    classes: int
+    """0 for regression."""
+    class_names: tuple[str, ...]
+    """Empty if the labels are the classes' numbers."""
+
+    @classmethod
+    def of(cls, source: str, readings: list[Reading], learning: LearningSettings) -> Self:
+        first, names = readings[0], list[str]()
+        is_regression = learning.is_regression
+        if is_regression is None:
+            is_regression = not learning.classes and any(
+                reading.labels.dtype.kind in "fc" for reading in readings
+            )
+        if is_regression:
+            classes = 0
+        elif isinstance(learning.classes, int):
+            classes = learning.classes
+        elif learning.classes or any(label.is_text(reading.labels) for reading in readings):
+            names = [tidy(str(name)) for name in learning.classes or label.find_names(readings)]
+            if len(set(map(label.identity, names))) < (classes := len(names)):
+                raise InputError("learning.classes names a class twice. List each one once.")
+        else:
+            classes = max(map(label.count_numbered, readings))
+        return cls(
+            source=source,
+            input_shape=first.inputs.shape[1:],
+            kind=first.kind,
+            columns=first.columns,
+            label_shape=first.labels.shape[1:],
+            classes=classes,
+            class_names=tuple(names),
+        )
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers a model gives for one example."""
+        return self.classes or int(np.prod(self.label_shape))
+
+    def conform(self, readings: list[Reading]) -> Examples:
+        """The readings as one, with their classes numbered. Raises `Mismatch` if one differs."""
+        for reading in readings:
+            self._check_form(reading)
+        convert = self._class_numbers if self.classes else self._values
+        return Examples.joined([Examples(r.inputs, convert(r)) for r in readings])
+
+    def _check_form(self, reading: Reading) -> None:
+        shapes = {
+            "examples": (reading.inputs.shape[1:], self.input_shape),
+            "labels": (reading.labels.shape[1:], self.label_shape),
+        }
+        for what, (found, wanted) in shapes.items():
+            if found != wanted:
+                raise Mismatch(
+                    f"{reading.source} has {what} of shape {found}, and {self.source} has "
+                    f"{wanted}. Give both one shape."
+                )
+        if reading.kind != self.kind:
+            raise Mismatch(
+                f"{reading.source} holds {reading.kind}, and {self.source} holds {self.kind}. "
+                "Save both with one type; uint8 counts as pixels, and is divided by 255."
+            )
+
+    def _class_numbers(self, reading: Reading) -> Array:
+        names, rows, indices = label.distinct(reading)
+        known = self.class_names or tuple(map(str, range(self.classes)))
+        numbers = {label.identity(name): number for number, name in enumerate(known)}
+        for name, row in zip(names, rows, strict=True):
+            if label.identity(name) not in numbers:
+                more = ", ..." * (len(known) > _MOST_NAMED)
+                raise Mismatch(
+                    f"{reading.place(row)}: the class {name[:40]!r} is not among those of "
+                    f"{self.source}: {', '.join(map(repr, known[:_MOST_NAMED]))}{more}. Correct "
+                    "the label, or list every class in learning.classes."
+                )
+        return np.array([numbers[label.identity(name)] for name in names], np.int64)[indices]
+
+    def _values(self, reading: Reading) -> Array:
+        if label.is_text(reading.labels):
+            raise InputError(
+                f"{reading.source} has text as its labels, and regression needs numbers. For "
+                'classes, set learning.loss = "cross-entropy".'
+            )
+        return reading.labels.astype(complex if reading.labels.dtype.kind == "c" else float)
