@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 
 from airfl.experiment.description import describe_backend
 from airfl.reporting.chart import Chart, Pen
+from airfl.reporting.data_cards import data_table, versions
 from airfl.reporting.device_cards import device_cards, device_table
 from airfl.reporting.diagnosis.finding import Finding, Level
 from airfl.reporting.evidence import Evidence, mean, median
@@ -97,7 +98,9 @@ def _figures(run: Evidence) -> dict[str, str]:
     return {
         "Rounds": f"{run.last_round:,}",
         "Training loss": spell(run.last("train_loss"), "{:.3g}"),
+        "Test loss": spell(run.last("test_loss"), "{:.3g}"),
         "Test accuracy": spell(run.last("test_accuracy"), "{:.1%}"),
+        "Test RMSE": spell(run.last("test_rmse"), "{:.3g}"),
         "Median NMSE": spell(median(run.rounds["nmse_db"]), "{:.1f} dB"),
         "Predicted": spell(median(run.rounds["predicted_nmse_db"]), "{:.1f} dB"),
         "Entries sent": spell(mean(run.rounds["sent_share"]), "{:.0%}"),
@@ -150,7 +153,12 @@ def _link(subject: Subject, finding: Finding) -> Content:
 
 
 def _learning_cards(subjects: Sequence[Subject]) -> list[Element | None]:
-    panels = [("Training loss", "train_loss", 1), ("Test accuracy (%)", "test_accuracy", 100)]
+    panels = [
+        ("Training loss", "train_loss", 1),
+        ("Test loss", "test_loss", 1),
+        ("Test accuracy (%)", "test_accuracy", 100),
+        ("Test error (RMSE)", "test_rmse", 1),
+    ]
     if compared := len(subjects) > 1:
         panels += [
             ("NMSE (dB)", "nmse_db", 1),
@@ -164,7 +172,7 @@ def _learning_cards(subjects: Sequence[Subject]) -> list[Element | None]:
         for subject in subjects:
             rounds, label = subject.run.rounds, tag("bdi", subject.name) if compared else None
             chart.line(rounds["round"], scale * rounds[column], Pen.number(subject.place), label)
-        if column in ("train_loss", "memory_norm"):
+        if column in ("train_loss", "test_loss", "test_rmse", "memory_norm"):
             chart.log_if_exploding()
         if column == "devices":
             chart.axes.set_ylim(0, 1.1 * max(subject.run.devices for subject in subjects))
@@ -182,9 +190,10 @@ def _own_sections(subject: Subject) -> list[Element]:
             "devices": ("Devices", [_grid(device_cards(run)), device_table(run)]),
         }
     sections |= {
+        "data": ("Data", data_table(run)),
         "time": ("Time", _grid(time_cards(run))),
         "events": ("Events", events_table(run)),
-        "settings": ("Settings", own_settings(run)),
+        "settings": ("Settings", (own_settings(run), versions(run))),
     }
     return [
         _section(title, subject.anchor(name), content)
