@@ -57,7 +57,6 @@ def record_round(
         "seed": setup.seed,
         "entries": len(result.estimate),
         "decoding": _decoding(setup, result.round, decoder.plan, estimate),
-        **Header.witness(result.estimate),
     }
     header, frames = (
         _of_turns(result, shared) if isinstance(result, DecodedSum) else _of_frames(result, shared)
@@ -102,7 +101,8 @@ def decode_again(recording: Path, received: Replay, code_dir: Path | None) -> Re
         remedy = "It holds the server's state: copy it with the recording."
         decoder.restore(load_archive(state_path(recording), _STATE_VERSION, remedy)[1])
     decoder.begin(header.round, decoding.rate)
-    return Replay(header, decoder.decode(received.estimate, len(header.devices)), decoding)
+    estimate = decoder.decode(received.estimate, len(header.devices))
+    return received._replace(estimate=estimate, witness=decoding)
 
 
 def _of_frames(result: FramedSum[Frame], shared: dict[str, Any]) -> _Recording:
@@ -111,6 +111,7 @@ def _of_frames(result: FramedSum[Frame], shared: dict[str, Any]) -> _Recording:
         check_symbols=result.layout.check_symbols,
         sounding_symbols=len(result.frames[0].sounding.cells),
         sqrt_rho=tuple(frame.sqrt_rho for frame in result.frames),
+        **Header.witness(result.estimate, result.layout.frames, result.layout.frame_entries),
         **shared,
     )
     return header, [[_stretch(frame.sounding), _stretch(frame.burst)] for frame in result.frames]
@@ -118,7 +119,8 @@ def _of_frames(result: FramedSum[Frame], shared: dict[str, Any]) -> _Recording:
 
 def _of_turns(result: DecodedSum, shared: dict[str, Any]) -> _Recording:
     heard = result.course.recorded
-    header = TurnsHeader(turns=TurnsHeader.describe([burst.turn for burst in heard]), **shared)
+    turns = TurnsHeader.describe([burst.turn for burst in heard])
+    header = TurnsHeader(turns=turns, **TurnsHeader.witness(result.estimate), **shared)
     return header, [[_stretch(burst.capture)] for burst in heard]
 
 

@@ -60,6 +60,11 @@ class Layout:
         return math.ceil(self.entries / (per_symbol * self.frames))
 
     @property
+    def frame_entries(self) -> int:
+        """Frame f holds this many of the vector's entries, from f times as many on."""
+        return self.payload_symbols * self.waveform.subcarriers * self.waveform.entries_per_cell
+
+    @property
     def burst_symbols(self) -> int:
         return self.payload_symbols + (self.segments + 1) * self.check_symbols
 
@@ -140,8 +145,8 @@ class Layout:
     @cached_property
     def _signs(self) -> Reals:
         """They keep the peak power of a structured vector near that of noise."""
-        slots = self.payload_symbols * self.waveform.subcarriers * self.waveform.entries_per_cell
-        return generator(self.seed, "signs").choice(np.array([-1, 1], np.float32), slots)
+        signs = np.array([-1, 1], np.float32)
+        return generator(self.seed, "signs").choice(signs, self.frame_entries)
 
     @cached_property
     def _order(self) -> Array:

@@ -20,24 +20,21 @@ from airfl_core.arrays import Complexes, Reals
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, check_version, writing
 from airfl_core.limits import MAX_ENTRIES, MAX_ROUNDS
-from airfl_core.settings import Settings
 from flowgraphs.layout import Layout
+from flowgraphs.sigmf_files import COPY_AGAIN, DATA, META, File, open_recording, stem_of
 from flowgraphs.waveform import Waveform
+from flowgraphs.witness import Witness
 
-FORMAT_VERSION = 3
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
+FORMAT_VERSION = 4
 _PREFIX = "airfl:"
 _DATATYPE, _SAMPLE = "cf32_le", np.dtype("<c8")
 _MAX_META_BYTES = 64 * 2**20
-_PROBE_ENTRIES = 32
-_ROUNDING = 1e-4  # of the probe's norm: far above what single precision leaves
-_REMEDY = "Copy both of its files again."
 
 _Count = Annotated[int, Field(ge=1, le=MAX_ENTRIES)]
 R = TypeVar("R", bound="Recorded")
 
 
-class Decoding(Settings):
+class Decoding(Witness):
     """How the server made its estimate, under a scheme for which that is not the received sum."""
 
     scheme: str | None
@@ -47,11 +44,9 @@ class Decoding(Settings):
     rate: float = Field(gt=0)
     shared_top_k: float = Field(gt=0, le=1)
     """The share of the entries that the frames hold."""
-    estimate_sha256: str
-    estimate_probe: tuple[float, ...]
 
 
-class Recorded(Settings):
+class Recorded(Witness):
     """The ``airfl`` extension: all that the receiver needs. Each field is a global key."""
 
     format_version: int = FORMAT_VERSION
@@ -62,19 +57,8 @@ class Recorded(Settings):
     seed: int = Field(ge=0)
     entries: _Count
     """How many values the frames hold: d, unless there is a `decoding`."""
-    estimate_sha256: str
-    estimate_probe: tuple[float, ...]
-    """The estimate's first entries. They tell another host's rounding from a real difference."""
     decoding: Decoding | None = None
     """Since version 2."""
-
-    @staticmethod
-    def witness(estimate: Reals) -> dict[str, Any]:
-        """The two fields by which an estimate is known again."""
-        return {
-            "estimate_sha256": hashlib.sha256(estimate.astype("<f4").tobytes()).hexdigest(),
-            "estimate_probe": tuple(np.nan_to_num(estimate[:_PROBE_ENTRIES]).tolist()),
-        }
 
     @property
     @abstractmethod
@@ -133,18 +117,30 @@ class Replay(NamedTuple):
     header: Recorded
     estimate: Reals
     witness: Recorded | Decoding
+    is_checked: bool
+    """Whether the samples had a checksum, which they matched."""
 
     @property
     def is_exact(self) -> bool:
-        return Header.witness(self.estimate)["estimate_sha256"] == self.witness.estimate_sha256
+        return self.witness.is_exactly(self.estimate)
 
-    @property
-    def is_close(self) -> bool:
-        """FFTW picks its algorithm for the host, so the last bits may differ on another one."""
-        here, then = self.estimate[:_PROBE_ENTRIES], np.array(self.witness.estimate_probe)
-        return here.shape == then.shape and bool(
-            np.linalg.norm(here - then) <= _ROUNDING * np.linalg.norm(then)
-        )
+    def difference(self) -> str:
+        """What differs from the run's by more than rounding, or nothing."""
+        witness, differs = self.witness, "differs from the run's"
+        if self.is_exact:
+            return ""
+        if witness.estimate_sketch is None:
+            if not witness.starts_like(self.estimate):
+                return differs
+            unknown = "is not the run's, and this older recording cannot show by how much"
+            return "" if self.is_checked else unknown
+        if not isinstance(witness, Header):
+            return differs if witness.differing(self.estimate) else ""
+        layout = witness.layout
+        if not (frames := witness.differing(self.estimate, layout.frames, layout.frame_entries)):
+            return ""
+        named = ", ".join(map(str, frames[:10])) + ", ..." * (len(frames) > 10)
+        return f"{differs} in frame{'s' * (len(frames) > 1)} {named} (counting from 0)"
 
 
 def write_recording(
@@ -153,7 +149,7 @@ def write_recording(
     """A metadata file never stands beside another's samples."""
     from sigmf import SigMFFile  # a fifth of a second, which a run that records nothing is spared
 
-    meta_path, data_path = _paths(stem)
+    meta_path, data_path = Path(f"{stem}{META}"), Path(f"{stem}{DATA}")
     stretches = [stretch for frame in frames for stretch in frame]
     checksum = hashlib.sha512()
     with atomic(meta_path) as meta_file, atomic(data_path) as data_file:
@@ -174,11 +170,11 @@ def write_recording(
 
 
 def replay(recording: Path) -> Replay:
-    """Run the receiver's flowgraph on a recording: either of its files, or their common stem."""
+    """Run the receiver's flowgraph on a recording: either file, their stem, or an archive."""
     from flowgraphs.receiver import Receiver
 
     header, checksum = read_header(recording, Header)
-    layout, data_path = header.layout, _paths(recording)[1]
+    layout = header.layout
     symbols = [header.sounding_symbols, layout.burst_symbols] * layout.frames
     bursts = islice(read_stretches(recording, symbols, header, checksum), 1, None, 2)
     with closing(Receiver(header.waveform)) as receiver:
@@ -186,32 +182,25 @@ def replay(recording: Path) -> Replay:
     with np.errstate(all="ignore"):
         estimate = header.layout.estimate(cells, header.sqrt_rho, header.round)
     if not np.isfinite(estimate).all():
-        raise InputError(f"{data_path} gives an estimate that is not finite. {_REMEDY}")
-    return Replay(header, estimate, header)
+        raise InputError(f"{recording} gives an estimate that is not finite. {COPY_AGAIN}")
+    return Replay(header, estimate, header, checksum is not None)
 
 
 def read_stretches(
     recording: Path, symbols: Sequence[int], header: Recorded, checksum: object
 ) -> Iterator[Complexes]:
     """The data file in stretches of so many symbols, once it is known to be whole."""
-    path, length = _paths(recording)[1], header.waveform.symbol_samples
-    try:
-        _check_samples(path, sum(symbols) * length, checksum)
-        with path.open("rb") as file:
+    length = header.waveform.symbol_samples
+    with open_recording(recording) as (_, data):
+        _check_samples(data, sum(symbols) * length, checksum)
+        with data.open() as file:
             for count in symbols:
-                yield np.fromfile(file, _SAMPLE, count * length)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. {_REMEDY}") from error
+                yield np.frombuffer(file.read(count * length * _SAMPLE.itemsize), _SAMPLE).copy()
 
 
 def state_path(recording: Path) -> Path:
     """The file beside a recording for the server's state, if its scheme keeps one."""
-    return _paths(recording)[0].with_suffix(".state.npz")
-
-
-def _paths(recording: Path) -> tuple[Path, Path]:
-    stem = str(recording).removesuffix(_META).removesuffix(_DATA)
-    return Path(stem + _META), Path(stem + _DATA)
+    return Path(f"{stem_of(recording)}.state.npz")
 
 
 def _global(header: Recorded, hardware: str) -> dict[str, Any]:
@@ -261,25 +250,21 @@ def read_header(recording: Path, *kinds: type[R]) -> tuple[R, object]:
 
     Only the global object is read. No path or name in it is ever followed.
     """
-    path = _paths(recording)[0]
-    if not path.is_file():
-        raise InputError(
-            f"{path} is missing. Give a recording such as RUN/captures/round-1{_META}; a run "
-            "makes one for each round in record.captures."
-        )
+    with open_recording(recording) as (meta, _), meta.open() as file:
+        path, text = meta.name, file.read(_MAX_META_BYTES + 1)
     try:
-        if path.stat().st_size > _MAX_META_BYTES:
+        if len(text) > _MAX_META_BYTES:
             raise ValueError(f"it is larger than {_MAX_META_BYTES // 2**20} MiB")
-        fields = dict(json.loads(path.read_bytes())["global"])
-    except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
-        raise InputError(f"{path} is cut off or no SigMF ({error}). {_REMEDY}") from error
+        fields = dict(json.loads(text)["global"])
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise InputError(f"{path} is cut off or no SigMF ({error}). {COPY_AGAIN}") from error
     own = {k.removeprefix(_PREFIX): v for k, v in fields.items() if str(k).startswith(_PREFIX)}
     if not own:
         raise InputError(
             f"{path} has no airfl extension, so airfl did not record it. Give a recording from a "
             "run's captures folder."
         )
-    check_version(own.get("format_version"), FORMAT_VERSION, path)
+    check_version(own.get("format_version"), FORMAT_VERSION, Path(path))
     if (fields.get("core:datatype"), fields.get("core:num_channels", 1)) != (_DATATYPE, 1):
         raise InputError(f"{path} is not of one channel of {_DATATYPE}. Convert it back to that.")
     kind = max(kinds, key=lambda kind: len(kind.model_fields.keys() & own.keys()))
@@ -288,22 +273,24 @@ def read_header(recording: Path, *kinds: type[R]) -> tuple[R, object]:
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(map(str, first["loc"])) or "entries"
-        raise InputError(f"{path} is damaged ({_PREFIX}{key}: {first['msg']}). {_REMEDY}") from None
+        raise InputError(
+            f"{path} is damaged ({_PREFIX}{key}: {first['msg']}). {COPY_AGAIN}"
+        ) from None
 
 
-def _check_samples(path: Path, samples: int, checksum: object) -> None:
+def _check_samples(data: File, samples: int, checksum: object) -> None:
     """The size comes first: once it fits, the metadata can ask for no more than the file holds."""
-    expected = samples * _SAMPLE.itemsize
-    if (found := path.stat().st_size) != expected:
+    path, expected = data.name, samples * _SAMPLE.itemsize
+    if (found := data.size_bytes) != expected:
         fault = "is cut off" if found < expected else "is too long"
         raise InputError(
             f"{path} {fault}: it has {found:,} bytes, and its metadata describes {expected:,}. "
-            + _REMEDY
+            + COPY_AGAIN
         )
     if checksum is not None:
-        with path.open("rb") as file:
+        with data.open() as file:
             if hashlib.file_digest(file, "sha512").hexdigest() != str(checksum).lower():
                 raise InputError(
-                    f"{path} does not match its checksum. {_REMEDY} If you changed the samples on "
-                    "purpose, remove core:sha512 from the metadata."
+                    f"{path} does not match its checksum. {COPY_AGAIN} If you changed the samples "
+                    "on purpose, remove core:sha512 from the metadata."
                 )

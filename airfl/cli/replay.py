@@ -58,15 +58,19 @@ def replay(
         with atomic(out) as file:
             np.savez(file, **arrays, round=header.round, format_version=_FORMAT_VERSION)
         print(f"Wrote {out}")
+    first = "received sum" if header.decoding else "estimate"
+    for name, replayed in ((first, received), (what, result)):
+        if difference := replayed.difference():
+            raise RunError(
+                f"The {name} {difference}. Unless you changed the recording on purpose, replay it "
+                "with the airfl and NumPy versions in the run's summary.json."
+            )
     if result.is_exact:
         print(f"The {what} is the run's, bit for bit.")
-    elif result.is_close:
-        print(
-            f"The {what} is not the run's bit for bit, but its first entries agree to rounding, "
-            "as they do when another host's FFT rounds differently."
-        )
-    else:
-        raise RunError(
-            f"The {what} differs from the run's. Unless you changed the recording on purpose, "
-            "replay it with the airfl and NumPy versions in the run's summary.json."
-        )
+        return
+    is_whole = result.witness.estimate_sketch is not None
+    compared = "all its entries" if is_whole else "its first 32 entries, all that were kept,"
+    print(
+        f"The {what} is not the run's bit for bit, but {compared} agree to rounding, as they do "
+        "when another host's FFT rounds differently."
+    )

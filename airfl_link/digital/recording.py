@@ -71,6 +71,6 @@ def replay_turns(recording: Path, header: TurnsHeader, checksum: object) -> Repl
         for turn, samples in zip(turns, stretches, strict=True):
             inbox.take(turn, receiver.demodulate(samples))
     try:
-        return Replay(header, inbox.total(header.entries), header)
+        return Replay(header, inbox.total(header.entries), header, checksum is not None)
     except ValueError as error:
         raise InputError(f"{recording} does not decode: {error}. Copy its files again.") from None

@@ -171,6 +171,34 @@ def test_replay_tells_rounding_from_a_difference(recorded, gain, expected, words
     assert status == expected and words in "".join(said)
 
 
+def test_replay_names_a_later_frame_that_differs(recorded, tmp_path, capsys):
+    meta, data = copy_recording(recorded[0], tmp_path / "captures")
+    start, end = (c["core:sample_start"] for c in json.loads(meta.read_text())["captures"][3:5])
+    samples = np.fromfile(data, np.complex64)
+    samples[start:end] = np.roll(samples[start:end], 1)  # the second burst
+    samples.tofile(data)
+    with_fields(core__sha512=None)(meta, data)
+    status, _, complaint = command(capsys, "replay", meta)
+    assert status == 1 and "differs from the run's in frame 1 (" in complaint
+
+    with_fields(airfl__format_version=1, airfl__estimate_sketch=None)(meta, data)
+    status, _, complaint = command(capsys, "replay", meta)
+    assert status == 1 and "older recording" in complaint
+
+
+@pytest.mark.parametrize("ending", [".sigmf", ".sigmf.gz", ".sigmf.zip"])
+def test_an_archive_replays_as_its_files_do(recorded, ending, tmp_path, capsys):
+    run, sums = recorded
+    archive = tmp_path / f"x{ending}"
+    sigmf.fromfile(str(run.folder / "captures" / "round-3.sigmf-meta")).archive(str(archive))
+    status, said, _ = command(capsys, "replay", archive, "--out", tmp_path / "y.npz")
+    assert status == 0 and "bit for bit" in said
+    assert np.load(tmp_path / "y.npz")["estimate"].tobytes() == sums[3].estimate.tobytes()
+    archive.write_bytes(archive.read_bytes()[:5000])
+    status, _, complaint = command(capsys, "replay", archive)
+    assert status == 2 and "Copy the whole recording again" in complaint
+
+
 @pytest.mark.parametrize(("name", "load"), [("csi.npz", np.load), ("csi.MAT", loadmat)])
 def test_export_holds_the_csi_that_the_server_used(recorded, name, load, tmp_path, capsys):
     run, sums = recorded
