@@ -26,6 +26,11 @@ _MAX_RESTARTS = 3
 _AFTER_A_KILL = " If the host ran out of memory, use fewer devices. A run goes on with --resume."
 # Otherwise glibc hands each burst's pages back to the kernel, and faults them in for the next.
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**23), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+# Only a process with one thread may fork. Importing GNU Radio starts ten more, for ControlPort's
+# Thrift server, even where ControlPort is off.
+_NO_THREAD_POOLS = dict.fromkeys(
+    ("GR_CONF_THRIFT_NTHREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
 _log = logging.getLogger("airfl")
 
 
@@ -33,14 +38,13 @@ class Children:
     """They are in a process group of their own, so Ctrl-C reaches only us, and we stop them."""
 
     def __init__(self) -> None:
-        one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         self._events, theirs = os.pipe()
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "airfl.launching.fork_server", str(theirs)],
             stdin=subprocess.PIPE,
             pass_fds=[theirs],
-            env=_KEEP_FREED_MEMORY | os.environ | one_thread | {"PYTHONPATH": path},
+            env=_KEEP_FREED_MEMORY | os.environ | _NO_THREAD_POOLS | {"PYTHONPATH": path},
             process_group=0,
         )
         os.close(theirs)
