@@ -71,13 +71,15 @@ def require_gnuradio() -> None:
         if isinstance(error, ModuleNotFoundError) and error.name == "gnuradio":
             cause = (
                 f"{sys.executable} cannot find it. In a checkout, run `make setup`. Otherwise "
-                "install GNU Radio 3.10 (apt install gnuradio, or radioconda), and install airfl "
-                "in a venv made by its Python with --system-site-packages"
+                "install airfl in a conda environment with gnuradio-core, or install GNU Radio "
+                "3.10 with apt and airfl in a venv made by its Python with --system-site-packages"
             )
         elif not np.__version__.startswith("1.") and any(
             sign in f"{error} {complaint.getvalue()}".lower() for sign in ("numpy", "_array_api")
         ):
-            cause = f"it was built for NumPy 1, not {np.__version__}. Run `pip install 'numpy<2'`"
+            # With airfl named, pip also takes a SciPy and a CVXPY that accept NumPy 1.
+            remedy = f"{sys.executable} -m pip install 'numpy<2' airfl"
+            cause = f"it was built for NumPy 1, not {np.__version__}. Run `{remedy}`"
         else:
             cause = f"importing it failed ({error}). Install it again"
         raise InputError(

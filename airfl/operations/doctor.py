@@ -8,6 +8,8 @@ import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
+from importlib import metadata
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from airfl_core.errors import InputError
@@ -20,7 +22,7 @@ PATIENCE_S = 120.0
 
 _PIP = f"{sys.executable} -m pip install"
 _APT = "sudo apt-get install --no-install-recommends"
-_NUMPY = "'numpy<2'" if sys.version_info < (3, 13) else "'numpy>=2'"
+_IN_CONDA = Path(sys.prefix, "conda-meta").is_dir()
 _NUMPY_CLASHES = ("compiled using NumPy", "_ARRAY_API", "numpy.core.multiarray", "NumPy C-API")
 
 
@@ -39,13 +41,32 @@ class _Part(NamedTuple):
     rests_on: str | None = None
 
 
-_NUMPY_PART = _Part("NumPy", "numpy", f"Run: {_PIP} --force-reinstall {_NUMPY}")
+def _numpy(same: bool = True) -> str:
+    """A pip requirement for the major version of NumPy that is installed, or for the other one."""
+    try:
+        is_first = metadata.version("numpy").startswith("1.")
+    except metadata.PackageNotFoundError:
+        return "numpy"
+    return "'numpy<2'" if is_first == same else "'numpy>=2'"
+
+
+def _remedy(conda_packages: str, otherwise: str) -> str:
+    """In a conda environment, pip would put its own builds in the place of conda's."""
+    conda = f"Run: conda install -p {sys.prefix} -c conda-forge --force-reinstall {conda_packages}"
+    return conda if _IN_CONDA else otherwise
+
+
+_AGAIN = f"Run: {_PIP} --force-reinstall"
+_NUMPY_PART = _Part("NumPy", "numpy", _remedy("numpy", f"{_AGAIN} {_numpy()}"))
 _PARTS = (
     _Part(
         "GNU Radio",
         "gnuradio",
-        f"Install 3.10 or later ({_APT} gnuradio, or radioconda), and make the venv from the "
-        "Python that can import it, with --system-site-packages. In a checkout, run: make setup",
+        _remedy(
+            "gnuradio-core",
+            f"Install 3.10 or later ({_APT} gnuradio, or radioconda), and make the venv from the "
+            "Python that can import it, with --system-site-packages. In a checkout: make setup",
+        ),
     ),
     _Part(
         "Flowgraph",
@@ -54,12 +75,25 @@ _PARTS = (
         "up (ipcs -m); if so, reinstall GNU Radio.",
         "GNU Radio",
     ),
-    _Part("PyTorch", "torch", f"Run: {_PIP} --force-reinstall torch torchvision {_NUMPY}"),
-    _Part("CVXPY", "cvxpy", f"Run: {_PIP} --force-reinstall cvxpy clarabel {_NUMPY}"),
-    _Part("libiio", "libiio", f"Install version 0.x: {_APT} libiio0"),
-    _Part("pylibiio", "pylibiio", f"Run: {_PIP} --force-reinstall 'pylibiio<1'", "libiio"),
-    _Part("pyadi-iio", "pyadi", f"Run: {_PIP} --force-reinstall --no-deps pyadi-iio", "pylibiio"),
-    _Part("UHD", "uhd", f"Install a GNU Radio with gr-uhd: {_APT} gnuradio uhd-host", "GNU Radio"),
+    _Part(
+        "PyTorch",
+        "torch",
+        _remedy("pytorch-cpu pytorch torchvision", f"{_AGAIN} torch torchvision {_numpy()}"),
+    ),
+    _Part(
+        "CVXPY",
+        "cvxpy",
+        _remedy("cvxpy cvxpy-base clarabel", f"{_AGAIN} cvxpy clarabel {_numpy()}"),
+    ),
+    _Part("libiio", "libiio", _remedy("'libiio-c<1'", f"Install version 0.x: {_APT} libiio0")),
+    _Part("pylibiio", "pylibiio", _remedy("'pylibiio<1'", f"{_AGAIN} 'pylibiio<1'"), "libiio"),
+    _Part("pyadi-iio", "pyadi", f"{_AGAIN} --no-deps pyadi-iio", "pylibiio"),
+    _Part(
+        "UHD",
+        "uhd",
+        _remedy("gnuradio-uhd", f"Install a GNU Radio with gr-uhd: {_APT} gnuradio uhd-host"),
+        "GNU Radio",
+    ),
 )
 
 
@@ -158,9 +192,9 @@ def _probe(part: _Part, arguments: Sequence[str] = (), timeout_s: float | None =
         return Finding(part.name, "fault", outcome["explained"])
     cause = outcome.get("failed") or _last_words(done)
     if part is not _NUMPY_PART and any(sign in cause + done.stderr for sign in _NUMPY_CLASHES):
-        return fault(
-            "It was built for another NumPy than the one installed", f"Run: {_PIP} {_NUMPY}"
-        )
+        # With airfl named, pip also takes a SciPy and a CVXPY that accept that NumPy.
+        remedy = f"Run: {_PIP} {_numpy(same=False)} airfl"
+        return fault("It was built for another NumPy than the one installed", remedy)
     return fault(cause)
 
 

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -73,7 +74,7 @@ def test_each_broken_library_gets_its_cause_and_remedy(shadow):
     assert "GNU Radio, PyTorch, CVXPY, pylibiio." in error
     for name, words in {
         "GNU Radio": "another NumPy.*pip install 'numpy",
-        "PyTorch": "crashed.*reinstall torch",
+        "PyTorch": "crashed.*reinstall .*torchvision",
         "CVXPY": "No module named 'cvxpy'.*reinstall cvxpy",
         "pylibiio": "pylibiio<1",
     }.items():
@@ -86,7 +87,8 @@ def test_what_the_experiment_does_without_is_no_fault(shadow):
     shadow(**ALL_BUT_NUMPY)
     findings = list(doctor.examine("demo", ["radio.backend=fast", "power.threshold=0.5"]))
     assert [name for name, status, _ in findings if status == "fault"] == ["PyTorch"]
-    assert "apt-get install" in next(text for name, _, text in findings if name == "GNU Radio")
+    installer = "conda install" if Path(sys.prefix, "conda-meta").is_dir() else "apt-get install"
+    assert installer in next(text for name, _, text in findings if name == "GNU Radio")
 
 
 @pytest.mark.parametrize(("module", "name"), [("numpy", "NumPy"), ("tomli_w", "airfl")])
@@ -94,6 +96,17 @@ def test_it_works_without_what_airfl_itself_imports(shadow, module, name):
     shadow(**{module: MISSING})
     status, findings, _ = command()
     assert (status, findings[name][0]) == (1, "FAULT")
+
+
+@pytest.mark.parametrize(
+    ("installed", "kept", "other"),
+    [("1.26.4", "'numpy<2'", "'numpy>=2'"), ("2.2.0", "'numpy>=2'", "'numpy<2'")],
+)
+def test_advice_changes_numpy_only_for_a_clash(installed, kept, other, shadow, monkeypatch):
+    monkeypatch.setattr(doctor.metadata, "version", lambda name: installed)
+    shadow(gnuradio=CLASH)
+    assert doctor._numpy() == kept
+    assert doctor._probe(doctor._PARTS[0]).text.endswith(f"pip install {other} airfl")
 
 
 def test_a_probe_that_hangs_is_given_up(shadow, monkeypatch):
