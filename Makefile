@@ -1,12 +1,17 @@
 BIN := .venv/bin
 WORKERS ?= 2
+# What other versions of Python, NumPy, GNU Radio, libiio and UHD are likeliest to break.
+CONDA_TESTS := tests/airfl/test_install.py tests/airfl/test_fork_server.py \
+	tests/flowgraphs/test_ofdm.py tests/flowgraphs/radios/test_contract.py
 
-.PHONY: help setup demo lint test
+.PHONY: help setup demo lint test test-conda
 
 help:
-	@echo "make demo   train MNIST over the emulated air, into a new folder under runs/"
-	@echo "make test   run ruff, mypy, import-linter and pytest"
-	@echo "make setup  only install; the other two do so when it is needed"
+	@echo "make demo        train MNIST over the emulated air, into a new folder under runs/"
+	@echo "make test        run ruff, mypy, import-linter and pytest"
+	@echo "make setup       only install; the two above do so when it is needed"
+	@echo "make test-conda  run a few of the tests under conda, in .conda/"
+	@echo "Add VIA=conda to install with conda, mamba or micromamba instead of apt."
 
 setup:
 	@bash scripts/setup.sh
@@ -22,3 +27,7 @@ lint: setup
 
 test: lint
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal
+
+test-conda:
+	@bash scripts/setup.sh --second
+	.conda/bin/pytest -n $(WORKERS) --dist worksteal $(CONDA_TESTS)

@@ -1,13 +1,17 @@
 """The package as others get it."""
 
 import os
+import re
 import shutil
 import site
 import subprocess
 import sys
 import sysconfig
+import tomllib
 
 import pytest
+import yaml
+from packaging.requirements import Requirement
 
 import airfl
 from tests.airfl.front_door import ROOT
@@ -23,6 +27,7 @@ SOURCES = (
     "flowgraphs",
 )
 
+CONDA_NAMES = {"matplotlib": "matplotlib-base", "msgpack": "msgpack-python", "torch": "pytorch-cpu"}
 
 SCRIPT = """
 import fl
@@ -45,6 +50,7 @@ def call(*arguments, cwd):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     result = subprocess.run(arguments, cwd=cwd, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
+    assert "multi-threaded" not in result.stderr  # Python's warning about fork()
     return result.stdout
 
 
@@ -90,6 +96,36 @@ def study(tmp_path):
 def assert_learnt_as_under_other_names(folder):
     expected = airfl.Run(ROOT / "tests" / "released" / "0.1" / "finished" / "loopback").summary
     assert airfl.Run(folder).summary["train_loss"] == pytest.approx(expected["train_loss"], 0.02)
+
+
+def requirements(python):
+    """What pip must satisfy under this version of Python."""
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    host = {"python_full_version": python, "python_version": python.rpartition(".")[0]}
+    return [r for r in map(Requirement, listed) if not r.marker or r.marker.evaluate(host)]
+
+
+@pytest.mark.parametrize(
+    ("python", "allowed"),
+    [
+        pytest.param("3.11.2", ["1.26.4"], id="Debian 12"),
+        pytest.param("3.12.3", ["1.26.4"], id="Ubuntu 24.04"),
+        pytest.param("3.11.10", ["1.26.4", "2.2.0"], id="conda 3.11"),
+        pytest.param("3.12.15", ["1.26.4", "2.2.0"], id="conda 3.12"),
+    ],
+)
+def test_numpy_2_is_refused_only_where_gnuradio_refuses_it(python, allowed):
+    bounds = [r.specifier for r in requirements(python) if r.name == "numpy"]
+    assert [v for v in ("1.26.4", "2.2.0") if all(v in bound for bound in bounds)] == allowed
+
+
+def test_condas_list_is_pips_with_gnuradio_added():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    listed = {
+        line for line in conda + pip["pip"] if not re.match(r"python=|pip$|nomkl|gnuradio-", line)
+    }
+    needed = requirements("3.12.15")
+    assert listed == {f"{CONDA_NAMES.get(r.name, r.name)}{r.specifier}" for r in needed}
 
 
 def test_the_demo_runs_outside_the_checkout(venv, tmp_path):

@@ -6,7 +6,6 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from gnuradio import soapy
 
 import airfl
 from airfl.operations.doctor import _open
@@ -84,6 +83,8 @@ def test_a_driver_that_raises_is_named_with_its_line(tmp_path):
 @pytest.mark.parametrize("side", ["sink", "source"])
 def test_the_example_calls_only_what_gr_soapy_has(side):
     """A real block would look for a radio."""
+    from gnuradio import soapy  # conda packages it apart, and no other test needs it
+
     driver = load_driver("soapy_radios:HackRf", ROOT / "examples/radios")
     with mock.patch.object(soapy, side, return_value=mock.Mock(getattr(soapy, side))):
         block = getattr(driver, side)("serial=1", Waveform(), 12)
