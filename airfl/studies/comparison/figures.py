@@ -20,7 +20,7 @@ from airfl_core.files import writing
 _STYLE = {"font.size": 8, "lines.linewidth": 1.2, "lines.markersize": 3.5, "pdf.fonttype": 42}
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#7f7f7f")
 _MARKERS = "osD^vP*<>"  # so that the lines differ in print too
-_SCORES = {"test_accuracy": "accuracy", "train_loss": "loss"}
+_SCORES = {"test_accuracy": "accuracy", "test_rmse": "rmse", "train_loss": "loss"}
 _AXES = {
     "rounds": ("round", "Round"),
     "airtime": ("airtime_s", "Airtime (s)"),
@@ -29,10 +29,10 @@ _AXES = {
 
 
 def draw_figures(folder: Path, standings: Sequence[Standing]) -> list[Path]:
-    """Returns the PNGs. A task with no accuracy gets its loss against each axis."""
-    has_accuracy = any(np.isfinite(s.final("test_accuracy")).any() for s in standings)
-    wanted = [("test_accuracy" if has_accuracy else "train_loss", axis) for axis in _AXES]
-    wanted += [("train_loss", "rounds")] * has_accuracy
+    """Returns the PNGs. Against each axis goes the accuracy, or else the RMSE or the loss."""
+    known = (name for name in _SCORES if any(np.isfinite(s.final(name)).any() for s in standings))
+    main = next(known, "train_loss")
+    wanted = [(main, axis) for axis in _AXES] + [("train_loss", "rounds")] * (main != "train_loss")
     with writing(folder):  # an earlier comparison's would pass for this one's
         for name in _SCORES.values():
             for axis in _AXES:

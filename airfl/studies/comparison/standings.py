@@ -12,7 +12,7 @@ from airfl.studies.comparison.tuning import Tuning
 from airfl.studies.sweeping.results import COSTS, Estimate, Result, mean_curve
 from airfl_core.arrays import Reals
 
-SCORES = ("train_loss", "test_accuracy")
+SCORES = ("train_loss", "test_accuracy", "test_rmse")
 
 
 @dataclass(frozen=True)
@@ -149,9 +149,10 @@ def summary_table(standings: Sequence[Standing], reference: Standing) -> list[li
         spread = "" if math.isnan(high) else f" ± {high - mean:{form}}"
         return "-" if math.isnan(mean) else f"{mean:{form}}{spread}"
 
-    rows = [
-        ["Scheme", "Rate", "Training loss", "Above FedAvg", "Accuracy", "Airtime (s)", "Energy (J)"]
-    ]
+    score, title, form = "test_accuracy", "Accuracy", ".1%"
+    if any(np.isfinite(standing.final("test_rmse")).any() for standing in standings):
+        score, title, form = "test_rmse", "Test RMSE", ".4g"
+    rows = [["Scheme", "Rate", "Training loss", "Above FedAvg", title, "Airtime (s)", "Energy (J)"]]
     for standing in standings:
         loss, costs = standing.final("train_loss"), (standing.final(c).mean() for c in COSTS)
         rows.append(
@@ -160,7 +161,7 @@ def summary_table(standings: Sequence[Standing], reference: Standing) -> list[li
                 "-" if standing.diverged else f"{standing.rate:g}",
                 spelt(loss, ".3f" if 0.05 < loss.mean() < 100 else ".3g"),
                 "-" if standing is reference else percent(standing.excess(reference)),
-                spelt(standing.final("test_accuracy"), ".1%"),
+                spelt(standing.final(score), form),
                 *(f"{cost:.3g}" if cost > 0 else "-" for cost in costs),
             ]
         )

@@ -23,7 +23,7 @@ class Inputs(NamedTuple):
     calibrations: dict[str, Path]
     """By the key that names the file."""
     digests: dict[str, str]
-    """Of both, and of plug-in modules that are installed."""
+    """Of both, of plug-in modules that are installed, and of the user's data files."""
 
 
 def find_inputs(experiment: Experiment) -> Inputs:
@@ -48,6 +48,8 @@ def find_inputs(experiment: Experiment) -> Inputs:
     }
     files = code | installed | calibrations
     digests = {name: hashlib.sha256(read(path)).hexdigest() for name, path in files.items()}
+    own_data = learning.train_data, learning.test_data, *(learning.device_data or ())
+    digests |= {f"data in {path}": _stamp(path) for path in own_data if path}
     return Inputs(code, calibrations, digests)
 
 
@@ -60,6 +62,16 @@ def read(path: Path) -> bytes:
         raise InputError(
             f"Cannot read {path}: {error.strerror or error}. Check the path."
         ) from None
+
+
+def _stamp(path: Path) -> str:
+    """The sizes and dates of data files, which are too large to read for every trial."""
+    stamps = []
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        with suppress(OSError):  # it may be only on a cluster's workers
+            if file.is_file():
+                stamps.append((file.name, (status := file.stat()).st_size, status.st_mtime_ns))
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
 
 def _check_model(name: str) -> None:

@@ -38,8 +38,8 @@ class Result:
             return cls(trial, outcome, {name: np.empty(0) for name in ("round", *CURVES)}, final)
         run = Run(folder)
         if outcome.status == "done":
-            losses = run.rounds["train_loss"]  # with private data, round 0 has none
-            first, last = losses[np.isfinite(losses).argmax()], losses[-1]
+            is_private = math.isnan(run.rounds["train_loss"][0])
+            first, last = run.rounds["test_loss" if is_private else "train_loss"][[0, -1]]
             if last > _BLOWN_UP * first:
                 outcome = Outcome("diverged", f"The loss rose from {first:.3g} to {last:.3g}.")
             elif summary := run.summary:

@@ -8,6 +8,7 @@ import pytest
 
 import airfl
 from airfl.studies.sweeping.results import write_csv
+from airfl.studies.sweeping.trial import Trial
 from tests.airfl.front_door import command
 
 NAMES = ["<script>alert(1)</script>", r"$\oops$", "=1+1"]
@@ -50,3 +51,12 @@ def test_a_csv_holds_no_formula(tmp_path):
             ["'@a", "b", "c", "d", "e"],
             ["'=1+1", "'-x", "-1", "-0.5", "a,\n=b"],
         ]
+
+
+def test_an_edited_data_file_makes_a_new_trial(tmp_path):
+    experiment = airfl.load_experiment("demo", {"learning.train_data": tmp_path})
+    keys = []
+    for text in ("1,a\n", "1,a\n2,b\n"):
+        (tmp_path / "a.csv").write_text(text)
+        keys += [Trial.of(experiment, {}).key for _ in range(2)]
+    assert keys[0] == keys[1] != keys[2] == keys[3]
