@@ -16,6 +16,7 @@ _SEPARATORS = "\t;|,"  # of two that fit equally well, the first is taken
 _NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+]?\d+)?\s*")
 _COMMENT = re.compile(r"[#%]+(\s|$)")
 _UNIT = re.compile(r"([\[(].*[\])])?")
+_INVISIBLE = re.compile(r"\x00|\x1b\[[\d;]*m")  # a fixed width's padding, and a terminal's colours
 _CELLS_JUDGED = 50  # in each row
 
 
@@ -51,7 +52,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
 
 def tidy(cell: str) -> str:
     """Text without its padding, and with each accent in one form."""
-    return unicodedata.normalize("NFC", mend_strays(cell)).replace("\0", "").strip()
+    return _INVISIBLE.sub("", unicodedata.normalize("NFC", mend_strays(cell))).strip()
 
 
 def folded(name: str) -> str:

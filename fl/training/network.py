@@ -87,7 +87,8 @@ class Network:
 
     def flatten(self, tensors: Collection[torch.Tensor]) -> torch.Tensor:
         """One tensor for each trainable parameter, laid out like `weights`."""
-        return torch.cat([as_reals(tensor).to(self._dtype) for tensor in tensors])
+        vectors = (as_reals(tensor) for tensor in tensors)
+        return torch.cat([v if v.dtype == self._dtype else v.to(self._dtype) for v in vectors])
 
     def check_intact(self) -> None:
         """Refuse a model that has changed in a way that the two vectors do not hold."""

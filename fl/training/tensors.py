@@ -38,7 +38,7 @@ class Feed(NamedTuple):
         if inputs.dtype != np.uint8:
             return torch.tensor(inputs, dtype=self.type_for(inputs), device=device)
         pixels = inputs / 255 if self.real == torch.float64 else unit_range(inputs)
-        return torch.from_numpy(pixels).to(device, self.real)
+        return torch.as_tensor(pixels, dtype=self.real, device=device)
 
     def type_for(self, values: Array) -> torch.dtype:
         if values.dtype.kind == "c":
@@ -53,7 +53,8 @@ def tensors_of(module: nn.Module) -> dict[str, torch.Tensor]:
 
 def as_reals(tensor: torch.Tensor) -> torch.Tensor:
     """A vector, in which a complex entry is its real and then its imaginary part."""
-    tensor = tensor.detach()
+    if tensor.requires_grad:
+        tensor = tensor.detach()
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense()
     if tensor.is_complex():

@@ -55,6 +55,7 @@ NAMED = {
     "empty columns": each_line(",,{},"),
     "index": each_line("{1},{0}"),
     "restarted logger": CLEAN.replace("-55", HEADER + "-55"),
+    "a terminal's colours": CLEAN.replace("rssi", "\x1b[32mrssi\x1b[0m\0"),
     "typographic minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
 }
 UNNAMED = {
