@@ -7,6 +7,7 @@ import numpy as np
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.units import to_db
 from airfl_link.estimators.delivery import Delivery
+from airfl_link.estimators.motion import coherence_s
 from airfl_link.rejection import Rejected, name_devices
 from flowgraphs.radios.settings import RadioSettings
 
@@ -34,6 +35,8 @@ class FrameCheck:
         self.growth: Reals = np.ones(devices)
         """By how much feedback may have multiplied the energy in each device's memory."""
         self._remarked: set[int] = set()
+        self.doppler_hz = 0.0
+        """Of the quickest channel that was seen to move."""
 
     def __call__(
         self, devices: list[int], delivery: Delivery, samples: Complexes | None = None
@@ -52,6 +55,9 @@ class FrameCheck:
         is_residual = delivery.residual > self._radio.max_stray
         slipped = np.array(devices)[np.abs(delivery.gains).min(axis=1) < _MISSING_GAIN].tolist()
         residual = f"{to_db(delivery.residual):.0f} dB of the check pilots' power fits no device"
+        if is_residual and self.doppler_hz:
+            cause = f"{residual}: the channel changed between sounding and sum"
+            raise Incoherent(cause, self._remedy())
         if is_residual and slipped:
             raise Rejected(
                 f"{residual}: the burst of {name_devices(slipped)} was out of step",
@@ -107,6 +113,12 @@ class FrameCheck:
         ]
 
     def _remedy(self) -> str:
+        if self.doppler_hz:
+            return (
+                f"The channel moves, with a coherence time of "
+                f"{1e3 * coherence_s(self.doppler_hz):.0f} ms. Lower radio.latency_s or the speed, "
+                "or set radio.reject = false."
+            )
         if self._radio.is_free and not self._radio.tracking:
             return "Turn radio.tracking on, or share a reference clock."
         if self._radio.is_free:

@@ -181,6 +181,8 @@ class Invert(Order):
     kappa: Annotated[float, Field(gt=0)]
     threshold: _Level
     precompensation: Precompensation | None = None
+    coherent_symbols: Count | None = None
+    """The longest payload, if the channel was seen to move."""
 
 
 class Offer(Reply):

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from airfl_core.arrays import Reals
+from airfl_link.estimators.motion import coherence_s
+from airfl_link.setup import Setup
 from flowgraphs.layout import Layout
+from flowgraphs.pilots import CoverCodes
 from flowgraphs.waveform import Waveform
 
 PILOT_SNR = 100.0
@@ -38,6 +41,19 @@ def check_amplitude(payload_w: float, cost: float, noise: float, pilot_limit_w: 
 def cells_j(waveform: Waveform, cells: float, power_w: float) -> float:
     """The energy of this many cells, prefix included, at a mean of `power_w` in each."""
     return float(cells * power_w * waveform.symbol_samples / waveform.sample_rate_hz)
+
+
+def coherent_symbols(setup: Setup, doppler_hz: Reals) -> int | None:
+    """The longest payload that suits the measured motion, or None if nothing moves.
+
+    It is never shorter than a sounding, where more pilots would buy almost nothing.
+    """
+    if not doppler_hz.any():
+        return None
+    waveform = setup.waveform
+    longest_s = setup.radio.coherence_share * coherence_s(doppler_hz.max())
+    symbols = int(longest_s * waveform.sample_rate_hz / waveform.symbol_samples)
+    return max(symbols, CoverCodes.length(setup.learning.devices))
 
 
 def pilot_costs(waveform: Waveform, symbols: int, power_w: float) -> dict[str, float]:

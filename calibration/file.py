@@ -23,7 +23,7 @@ from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
 FORMAT_VERSION = 2
-"""Version 1 has no latency, and no learnt noise of the oscillators."""
+"""Version 1 has no latency, no motion, and no learnt noise of the oscillators."""
 FILE_NAME = "calibration.json"
 
 _BAND_KEYS = ("carrier_hz", "sample_rate_hz", "fft_size", "subcarriers", "dc_guard")

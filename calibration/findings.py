@@ -57,6 +57,8 @@ class Channel(Settings):
     response_rad: tuple[_Signed, ...]
     gains: tuple[_Size, ...]
     """Samples of |h|^2, block after block. A channel that does not fade has one block."""
+    doppler_hz: _Size = 0.0
+    """The Doppler shift that changes a channel as quickly, or 0 if |h| held still in a block."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -94,7 +96,8 @@ class Linearity(Settings):
     """Up to this level, the gain was within a quarter of a decibel, or within its noise."""
     compression_db: Decibels | None
     """The level at which the gain had fallen by 1 dB, if the sweep got there."""
-    ended_by: Literal["amplifier", "adc", "dac", "pilot_w", "range"]
+    ended_by: Literal["amplifier", "adc", "dac", "pilot_w", "range", "motion"]
+    """With `motion`, nothing was measured: fading would have passed for compression."""
     levels_db: tuple[Decibels, ...]
     gain_db: tuple[Decibels, ...]
     """Over the gain at the lowest levels."""
@@ -157,6 +160,7 @@ class Prediction(Settings):
     csi_db: Decibels
     phase_db: Decibels
     distortion_db: Decibels
+    ageing_db: Decibels = -200.0
 
 
 class Trial(Settings):

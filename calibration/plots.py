@@ -90,10 +90,11 @@ def _nmse(axes: Axes, found: Calibration) -> None:
         "CSI": predicted.csi_db,
         "phase": predicted.phase_db,
         "distortion": predicted.distortion_db,
+        "ageing": predicted.ageing_db,
         "predicted": predicted.nmse_db,
     }
     least_db = predicted.nmse_db - 25
     widths = np.maximum(np.array(list(parts.values())) - least_db, 0)
-    axes.barh([*parts, "test sums"], [*widths, 0], 0.6, least_db, color=["silver"] * 4 + ["grey"])
+    axes.barh([*parts, "test sums"], [*widths, 0], 0.6, least_db, color=["silver"] * 5 + ["grey"])
     axes.plot(sums_db, [len(parts)] * len(sums_db), "k|", markersize=20)
     axes.invert_yaxis()

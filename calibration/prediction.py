@@ -7,6 +7,7 @@ import numpy as np
 
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.units import from_db, to_db
+from airfl_link.estimators.motion import ageing
 from calibration.findings import Device, Noise, Prediction, Stability
 from calibration.procedures.probe import Probe, levels_db
 from flowgraphs.layout import Layout
@@ -46,11 +47,20 @@ def predict_nmse(
     share = waveform.entries_per_cell / 2  # of a complex error, what lands on entries
     csi_variance = survey.csi_error * survey.kappa
     ages_s = _ages_s(probe, layout)
+    slips = np.array([[_slip(d.stability, ages_s, share)] for d in devices]) * arrives
+    aged = np.zeros_like(slips)
+    for k in np.flatnonzero([device.channel.doppler_hz for device in devices]):
+        # h becomes r h + sqrt(1 - r^2) w. The measured phase holds that too, beside a free clock's.
+        r = 1 - ageing(devices[k].channel.doppler_hz, ages_s) / 2
+        aged[k] = np.mean((1 - r) ** 2) * arrives[k]
+        aged[k] += share * np.mean(1 - r**2) * kappa[k] * cost[k]
+        slips[k] = np.maximum(slips[k] - aged[k].mean(), 0) * probe.radio.is_free
     parts = {
         "noise_db": share * from_db(noise.subcarriers_db).mean() * inverse_rho,
         "csi_db": share * csi_variance @ cost,
-        "phase_db": np.array([_slip(d.stability, ages_s, share) for d in devices]) @ arrives,
+        "phase_db": slips.sum(axis=0),
         "distortion_db": np.zeros(len(inverse_rho)),
+        "ageing_db": aged.sum(axis=0),
     }
     for k, device in enumerate(devices):
         droop, spray = _amplifier(device, powers_w[k], survey.pilots_w[k])

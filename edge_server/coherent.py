@@ -35,6 +35,7 @@ class CoherentUplink(Uplink[MaskedSum]):
     """`gains` holds measured samples of each device's |h|^2, to use in place of Rayleigh's."""
 
     access = "coherent"
+    layout: Layout
 
     def __init__(
         self,
@@ -64,6 +65,8 @@ class CoherentUplink(Uplink[MaskedSum]):
         if np.isnan(survey.kappa[devices]).any():
             self._early = None  # the survey listens past it
         super().prepare(devices)
+        self._frames.suit_motion()
+        self.layout = self._frames.layout
         if np.isnan(self.thresholds[devices]).any():
             floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
             self._frames.thresholds = choose_thresholds(

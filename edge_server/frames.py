@@ -15,7 +15,7 @@ from airfl_link.estimators.clock import Correction
 from airfl_link.estimators.csi import Csi
 from airfl_link.estimators.delivery import Delivery, DeliveryEstimator
 from airfl_link.frame_check import FrameCheck, Incoherent
-from airfl_link.overhead import check_amplitude
+from airfl_link.overhead import check_amplitude, coherent_symbols
 from airfl_link.rejection import HostTooSlow
 from airfl_link.scheduler import Booking
 from airfl_link.setup import Setup
@@ -84,6 +84,16 @@ class Frames:
         """The wall time that each step has taken, for whoever clears it."""
         self._measure_delivery = DeliveryEstimator(layout, devices)
         self._least_age = math.inf
+        self._coherent_symbols: int | None = None
+
+    def suit_motion(self) -> None:
+        """Shorten the frames, if the survey saw a channel move. `Invert` tells the devices."""
+        setup, doppler_hz = self.setup, self._survey.doppler_hz
+        if (most := coherent_symbols(setup, doppler_hz)) != self._coherent_symbols:
+            sizes = self.layout.entries, setup.learning.devices, most
+            self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, *sizes)
+            self._measure_delivery = DeliveryEstimator(self.layout, setup.learning.devices)
+            self._coherent_symbols, self.check.doppler_hz = most, doppler_hz.max()
 
     def order_sounding(
         self, devices: list[int], slot: Slot, not_before: int, align: bool
@@ -119,7 +129,7 @@ class Frames:
             offers = offers or self._collect_offers(ordered.slot, sounding.csi, bends)
             sqrt_rho = min((offer.sqrt_rho for offer in offers if offer.sqrt_rho), default=0.0)
             amplitudes = np.array([self._check_amplitude(offer, sqrt_rho) for offer in offers])
-            slot = Slot(ordered.slot.block, summing=True)
+            slot = ordered.slot._replace(summing=True)
             sent = self._order_burst(slot, booking, bends, sqrt_rho, amplitudes)
         lead = booking.lead_samples
         return Burst(slot, start, lead, sounding, corrections, offers, sqrt_rho, amplitudes, sent)
@@ -169,6 +179,7 @@ class Frames:
                 kappa=self._survey.kappa[device],
                 threshold=self.thresholds[device],
                 precompensation=precompensations.get(device),
+                coherent_symbols=self._coherent_symbols,
             )
             for device, response in zip(csi.devices, csi.response.astype(np.complex64), strict=True)
         }

@@ -111,7 +111,7 @@ class Pipeline:
         return max(sum(map(scheduler.slot_samples, symbols)), round(work / _BUSY_SHARE))
 
     def _order_sounding(self, index: int) -> Ordered:
-        slot = Slot((self.round, index, self._attempts[index].rejected))
+        slot = Slot((self.round, index, self._attempts[index].rejected), frames=len(self._attempts))
         last = self._on_air[-1].step if self._on_air else None
         spaced = last.start_sample + self._period_samples() if isinstance(last, Ordered) else 0
         return self._frames.order_sounding(self.devices, slot, spaced, align=last is None)

@@ -25,6 +25,8 @@ def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
         _costs(uplink, result) | timing(uplink, max(f.latency_samples for f in frames))
     )
     per_device = _per_device(uplink, result)
+    if uplink.survey.doppler_hz.any():
+        per_device["doppler_hz"] = uplink.survey.doppler_hz[result.devices]
     count = uplink.setup.learning.devices
     seen.arrays = {name: spread(rows, result.devices, count) for name, rows in per_device.items()}
     seen.arrays["received_sample"] = sample(result.estimate)

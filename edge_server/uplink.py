@@ -34,6 +34,8 @@ class Uplink(Link[S]):
     """The devices are in the `roster`, and the `sounder` has the server's radio."""
 
     access: ClassVar[Access]
+    layout: Layout | None = None
+    """If every round has the same frames."""
 
     def __init__(
         self, setup: Setup, roster: Roster, sounder: Sounder, survey: Survey | None = None
@@ -55,7 +57,8 @@ class Uplink(Link[S]):
         setup, sounder, pilots_w = self.setup, self.sounder, self.survey.pilots_w
 
         def measure(attempt: int) -> tuple[Reals, int]:
-            slot = Slot((round_number, 0, attempt))  # the block of the round's first frame
+            block = (round_number, 0, attempt)  # that of the round's first frame
+            slot = Slot(block, frames=self.layout.frames if self.layout else 1)
             sounder.align(devices, slot, pilots_w)
             csi, capture, _ = sounder.sound(devices, slot, pilots_w)
             sounder.check_alignment(csi)
@@ -84,12 +87,14 @@ class Uplink(Link[S]):
         if not self.sounder.radio.lossless:
             return {}
         surveyed = {"noise": np.array(self.survey.noise), "kappa": self.survey.kappa.copy()}
+        surveyed["doppler_hz"] = self.survey.doppler_hz.copy()
         return surveyed | self.sounder.snapshot()
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
         if self.sounder.radio.lossless:
             self.survey.noise = float(snapshot["noise"])
             self.survey.kappa = snapshot["kappa"].copy()
+            self.survey.doppler_hz = snapshot.get("doppler_hz", self.survey.doppler_hz).copy()
             self.sounder.restore(snapshot)
 
     def summary(self) -> dict[str, Any]:
@@ -100,4 +105,5 @@ class Uplink(Link[S]):
             "snr_db": to_db(survey.snr),
             "pilot_w": np.where(np.isnan(survey.kappa), np.nan, survey.pilots_w),
             "noise_db": float(to_db(survey.noise)),
+            **({"doppler_hz": survey.doppler_hz} if survey.doppler_hz.any() else {}),
         } | self.sounder.summary()

@@ -75,7 +75,8 @@ class Layout:
 class Fit(NamedTuple):
     """What arrived of a burst, as one gain times what was expected, by least squares."""
 
-    gain: complex
+    gain: complex | Complexes
+    """Or, if it changes on the way, one for each frame's groups of check pilots."""
     level: float
     """The mean power of what was expected."""
     misfit: float
@@ -90,8 +91,8 @@ class Burst(NamedTuple):
     expected_gain: Array
     """What the device believes of weight times channel. For truncated inversion, q."""
     true_gain: Array
-    load: float
-    """Its mean power at rho = 1, over its limit."""
+    load: Reals
+    """In each frame that has a rho of its own: its mean power at rho = 1, over its limit."""
     cost: float
     """The mean of |weight|^2."""
     fit: Fit
@@ -108,6 +109,12 @@ class CoherentSum(Sum):
 
     def mask(self) -> Mask:
         return np.array([self.layout.per_entry(burst.kept) for burst in self.bursts])
+
+    def power_shares(self) -> Reals:
+        """Each device's mean power, over its limit."""
+        loads = np.array([burst.load for burst in self.bursts])
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(loads / loads.max(axis=0)).mean(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -150,25 +157,27 @@ class Uplink:
                 symbols = layout.pack(row)
                 burst = self._transmit(round_number, attempt, device, symbols, gains[device].item())
                 if self.divides_by_keep_rate:
-                    boost = over_keep_rate(burst.kept)
-                    symbols, meant = symbols * boost, burst.expected_gain * np.float32(boost)
-                    burst = burst._replace(load=burst.load * boost**2, expected_gain=meant)
+                    symbols, burst = self._over_keep_rates(symbols, burst)
                 masked = symbols * burst.kept
                 intended += masked
                 if burst.true_gain is not burst.kept:
                     error += symbols * burst.true_gain - masked
                 bursts.append(burst)
 
-            sqrt_rho = min(largest_sqrt_rho(1, burst.load) for burst in bursts)
+            loads = np.max([burst.load for burst in bursts], axis=0)
+            sqrt_rhos = [largest_sqrt_rho(1, load) for load in loads]
             noise = complex_normal(generator(self.seed, "noise", round_number), layout.uses)
-            error += self._readable(noise).astype(error.dtype) * np.divide(1, sqrt_rho)
+            read, size = self._readable(noise).astype(error.dtype), self._frame_uses(layout.uses)
+            for frame, sqrt_rho in enumerate(sqrt_rhos):
+                uses = slice(frame * size, (frame + 1) * size)
+                error[uses] += read[uses] * np.divide(1, sqrt_rho)
             estimate = layout.unpack(intended + error)
         return CoherentSum(
             round=round_number,
             devices=list(devices),
             estimate=estimate,
             intended=layout.unpack(intended),
-            sqrt_rho=sqrt_rho,
+            sqrt_rho=min(sqrt_rhos),
             layout=layout,
             bursts=bursts,
         )
@@ -179,9 +188,9 @@ class Uplink:
         rngs = (self._fading_rng(round_number, device) for device in range(len(self.snr)))
         return self.snr * [self._fading(rng, uses).mean(dtype=float) for rng in rngs]
 
-    def snr_of_uses(self, round_number: int, device: int, uses: int) -> Reals:
-        """At full power, with no inversion, for a receiver that knows h."""
-        return self.snr[device] * self._fading(self._fading_rng(round_number, device), uses)
+    def snrs_of_turn(self, round_number: int, frame: int, device: int, uses: int) -> list[Reals]:
+        """At full power and with no inversion: on each use as it was sounded, and as it is met."""
+        return 2 * [self.snr[device] * self._fading(self._fading_rng(round_number, device), uses)]
 
     def _layout(self, round_number: int, entries: int) -> Layout:
         if self.interleave and self.fading == "static":  # other fading is new for every entry
@@ -210,8 +219,21 @@ class Uplink:
             cost, fit = weights.real**2 + weights.imag**2, _fit(meant, true * gain)
         if gain != 1 or true is not kept:
             true = self._readable(true * np.full(1, gain, np.complex64))
-        load = _mean_power(symbols, cost) / self.snr[device]
+        load = np.array([mean_power(symbols, cost) / self.snr[device]])
         return Burst(kept, expected, true, load, float(cost.mean()), fit)
+
+    def _over_keep_rates(self, symbols: Array, burst: Burst) -> tuple[Array, Burst]:
+        """Each frame is divided by the share of it that is kept."""
+        uses, size = len(symbols), self._frame_uses(len(symbols))
+        boosts = np.array([over_keep_rate(burst.kept[n : n + size]) for n in range(0, uses, size)])
+        each = boosts.repeat(size)[:uses]
+        meant = burst.expected_gain * each.astype(np.float32)
+        burst = burst._replace(load=burst.load * boosts**2, expected_gain=meant)
+        return symbols * each.astype(symbols.real.dtype), burst
+
+    def _frame_uses(self, uses: int) -> int:
+        """How many share one rho. In the paper, all do."""
+        return uses
 
     def _fading_rng(self, round_number: int, device: int) -> np.random.Generator:
         block = 0 if self.fading == "static" else round_number
@@ -255,7 +277,7 @@ def _exponential(rng: np.random.Generator, count: int) -> Reals:
     return np.negative(np.log(uniform, out=uniform), out=uniform)
 
 
-def _mean_power(symbols: Array, cost: Reals) -> float:
+def mean_power(symbols: Array, cost: Reals) -> float:
     """The mean of |weight|^2 |symbol|^2, given `cost` = |weight|^2."""
     power = float(np.vdot(symbols, symbols * cost).real)
     if not 1e-20 < power < 1e30:

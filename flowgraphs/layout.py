@@ -37,9 +37,16 @@ class Layout:
 
     @classmethod
     def plan(
-        cls, waveform: Waveform, radio: RadioSettings, seed: int, entries: int, devices: int
+        cls,
+        waveform: Waveform,
+        radio: RadioSettings,
+        seed: int,
+        entries: int,
+        devices: int,
+        coherent_symbols: int | None = None,
     ) -> Self:
-        longest = waveform.frame_symbols
+        """`coherent_symbols` is the longest payload that a moving channel allows."""
+        longest = min(waveform.frame_symbols, coherent_symbols or waveform.frame_symbols)
         if radio.is_free:
             samples = _MAX_DRIFT_SAMPLES / (radio.max_offset_ppm * 1e-6)
             if radio.tracking:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from airfl_link.estimators.motion import coherence_s
 from calibration.file import Calibration
 from calibration.findings import Device
 from flowgraphs.radios.registry import stated_driver
@@ -10,6 +11,7 @@ _ENDS = {"adc": "ADC clips", "dac": "DAC's peak", "pilot_w": "pilot_w", "range":
 _SHOWN_SPURS = 5
 _GAP_S = 0.025  # about the age of a sounding when a sum starts, at the default latency
 _AGREEMENT_DB = 2.0
+_STEADY_RAD = 0.03
 
 
 def title(found: Calibration) -> str:
@@ -21,7 +23,7 @@ def title(found: Calibration) -> str:
 
 
 def describe(found: Calibration) -> str:
-    parts = title, _noise, _devices, _oscillators, _latency, _advice, _nmse
+    parts = title, _noise, _devices, _motion, _oscillators, _latency, _advice, _nmse
     return "\n\n".join(filter(None, (part(found) for part in parts)))
 
 
@@ -66,11 +68,28 @@ def _cells(device: Device, gap_s: float) -> list[str]:
 
 def _linearity_note(device: Device) -> str:
     curve = device.linearity
+    if curve.ended_by == "motion":
+        return " (assumed: it moves)"
     if curve.compression_db is not None:
         return f" (1 dB down at {curve.compression_db:+.1f})"
     if curve.bends:
         return f" ({-curve.gain_db[-1]:.1f} dB down at {curve.levels_db[-1]:+.1f})"
     return f" or more ({_ENDS.get(curve.ended_by)})"
+
+
+def _motion(found: Calibration) -> str:
+    """No clock changes |h|, so it tells a moving channel from a drifting clock."""
+    shifts_hz = [device.channel.doppler_hz for device in found.devices]
+    if any(shifts_hz):
+        each = ", ".join(f"{hz:.2g} Hz for device {k}" for k, hz in enumerate(shifts_hz) if hz)
+        return (
+            f"The channel moves. |h| changes as under a Doppler shift of {each}.\n"
+            f"The coherence time is {1e3 * coherence_s(max(shifts_hz)):.0f} ms. The phase above "
+            "holds that motion, beside any drift of the clocks."
+        )
+    if max(device.stability.phase_rad[0] for device in found.devices) > _STEADY_RAD:
+        return "|h| holds still, so the phase comes from the clocks, not from a moving channel."
+    return ""
 
 
 def _oscillators(found: Calibration) -> str:
@@ -117,6 +136,7 @@ def _nmse(found: Calibration) -> str:
         "CSI": predicted.csi_db,
         "phase": predicted.phase_db,
         "distortion": predicted.distortion_db,
+        "ageing": predicted.ageing_db,
     }
     shown = [f"{name} {db:.1f}" for name, db in parts.items() if db > predicted.nmse_db - 30]
     lines = [

@@ -13,7 +13,7 @@ from rich.live import Live
 
 from airfl.console.device_table import device_table
 from airfl.experiment import Experiment
-from airfl.experiment.description import describe_backend
+from airfl.experiment.description import describe_backend, describe_fading
 from airfl.run_folder.layout import Run
 from airfl_core.arrays import Array
 from airfl_core.units import to_db
@@ -153,8 +153,9 @@ def _settings(experiment: Experiment) -> str:
     elif not experiment.radio.is_real:
         snr_db = to_db(experiment.snr())
         span = " to ".join(dict.fromkeys(f"{level:.0f}" for level in (snr_db.min(), snr_db.max())))
-        fading = experiment.channel.fading.replace("none", "no")
-        lines.append(f"Channel   {fading} fading, SNR {span} dB, threshold {threshold}")
+        lines.append(
+            f"Channel   {describe_fading(experiment)}, SNR {span} dB, threshold {threshold}"
+        )
     return "\n".join(lines)
 
 

@@ -1,5 +1,7 @@
 """An experiment in a few words, for titles."""
 
+import numpy as np
+
 from airfl.experiment.tables import Experiment
 
 
@@ -8,3 +10,18 @@ def describe_backend(experiment: Experiment) -> str:
     kind = "real" if radio.is_real else "emulated"
     clock = f", {radio.clock} clock" * radio.has_samples
     return f"{radio.driver.title or radio.backend} ({kind}{clock})"
+
+
+def describe_fading(experiment: Experiment) -> str:
+    channel = experiment.channel
+    if channel.trace:
+        return f"CSI from {channel.trace.name}"
+    if channel.fading == "none":
+        return "no fading"
+    words = [f"{channel.fading} fading"]
+    if channel.has_spread:
+        words.append(f"{channel.profile} with {1e9 * channel.delay_spread_s:g} ns")
+    if channel.doppler_hz is not None:
+        words[0] = words[0].replace("static", "rayleigh")
+        words.append(f"Doppler up to {np.max(channel.doppler_hz):g} Hz")
+    return ", ".join(words)

@@ -5,8 +5,10 @@ from operator import attrgetter
 
 from airfl.experiment.tables import KEYS, Experiment
 from airfl_core.plugins import is_plugin
-from airfl_link.fast.link import FOLLOWS
+from airfl_link.fast.link import FOLLOWS, FOLLOWS_ON_FRAMES
 from fl.schemes.registry import stated_scheme
+from flowgraphs.channel.profiles import PROFILES
+from flowgraphs.channel.settings import ChannelSettings
 
 # They say where the radios are, so that one file serves the laptop and the bench.
 _ADDRESSES = {"radio.emulated", "radio.allow_transmit", "radio.server_uri", "radio.device_uris"}
@@ -14,6 +16,7 @@ _OF_FREE_CLOCKS = {
     "radio": "tracking tracking_interval_s max_offset_ppm",
     "channel": "offset_ppm white_fm random_walk_fm drift_ppm_per_s pll_error_ppm",
 }
+_OF_FADING = {"channel": "profile delay_spread_s doppler_hz trace_spacing_hz"}
 _OF_CONVERTERS = {
     "radio": "tx_gain_db rx_gain_db backoff_db",
     "channel": "dc_offset_db iq_image_db",
@@ -38,9 +41,10 @@ def idle_key_warnings(experiment: Experiment) -> list[str]:
 
 
 def _idle(experiment: Experiment) -> Iterator[tuple[set[str], str]]:
-    radio = experiment.radio
+    radio, channel = experiment.radio, experiment.channel
     if not radio.has_samples:
         unread = _tables(*FOLLOWS) - _named(FOLLOWS) - _ADDRESSES
+        unread -= _named(FOLLOWS_ON_FRAMES) if channel.needs_frames else _named(_OF_FADING)
         reason = 'on the fast link, which is an equation. Try radio.backend = "loopback"'
         yield unread | {"learning.min_devices"}, reason
     if not is_plugin(scheme := experiment.learning.scheme):
@@ -50,10 +54,28 @@ def _idle(experiment: Experiment) -> Iterator[tuple[set[str], str]]:
             yield {"learning.quantiser_bits"}, f"with {scheme}, which sends no bits"
     if radio.is_real:
         yield _tables("channel"), "on real radios: that table describes the emulated air"
+    for keys, reason in _idle_in_fading(channel):
+        yield _named({"channel": keys}), reason
     if not radio.is_free:
         yield _named(_OF_FREE_CLOCKS), 'until radio.clock = "free"'
     if not radio.has_converters:
         yield _named(_OF_CONVERTERS), "on radios that have no converters"
+
+
+def _idle_in_fading(channel: ChannelSettings) -> Iterator[tuple[str, str]]:
+    drawn = "profile delay_spread_s doppler_hz"
+    if channel.trace:
+        yield f"fading rician_k taps {drawn}", "beside channel.trace, which gives the fading"
+        return
+    yield "trace_spacing_hz", "without channel.trace"
+    if channel.fading == "none":
+        yield drawn, 'while channel.fading = "none"'
+    if channel.replay:
+        yield drawn, "on a device that did not fade in channel.replay"
+    with_profile = f'while channel.profile = "{channel.profile}"'
+    yield "taps" if channel.has_spread else "delay_spread_s", with_profile
+    if channel.has_spread and PROFILES[channel.profile](1, 1.0).rician_k:
+        yield "rician_k", f"{with_profile}, which has a line of sight of its own"
 
 
 def _tables(*tables: str) -> set[str]:

@@ -26,6 +26,7 @@ _HARDWARE_CARRIER_HZ = 915_000_000
 _REAL_TIME_TRACKING_INTERVAL_S = 0.015  # a host needs about as long to answer a sounding
 _PLACEMENTS = {f"channel.{name}" for name in PLACEMENT_KEYS}
 _S = TypeVar("_S", bound=Settings)
+_MOST_DOPPLER_CYCLES, _MOST_SPREAD_SAMPLES = 1e-3, 100
 
 
 class Experiment(Settings):
@@ -116,6 +117,7 @@ class Experiment(Settings):
             vars(self).update(radio=_with_default(self.radio, "tracking_interval_s", interval_s))
         self._check_lists()
         self._check_faults()
+        self._check_fading()
         if self.radio.has_samples:
             self._check_radio_backend()
         else:
@@ -147,6 +149,21 @@ class Experiment(Settings):
                 f"channel.faults names an unknown device. Give ids from 0 to {devices - 1}."
             )
 
+    def _check_fading(self) -> None:
+        channel, rate_hz = self.channel, self.waveform.sample_rate_hz
+        doppler_hz = 0.0 if channel.doppler_hz is None else channel.doppler_hz
+        shifts_hz = per_device(doppler_hz, self.learning.devices, "channel.doppler_hz")
+        if shifts_hz.max() > (most_hz := rate_hz * _MOST_DOPPLER_CYCLES):
+            raise InputError(
+                f"channel.doppler_hz reaches {shifts_hz.max():g}, and the emulated air follows up "
+                f"to {most_hz:g} at this rate. Lower it, or raise waveform.sample_rate_hz."
+            )
+        if channel.has_spread and channel.delay_spread_s * rate_hz > _MOST_SPREAD_SAMPLES:
+            raise InputError(
+                f"channel.delay_spread_s = {channel.delay_spread_s:g} is more than "
+                f"{_MOST_SPREAD_SAMPLES} samples, the limit. Give it in seconds, such as 300e-9."
+            )
+
     def _check_fast(self) -> None:
         needs_samples = {
             "record.captures": self.record.captures,
@@ -170,7 +187,7 @@ class Experiment(Settings):
                 f'is {MAX_RADIO_DEVICES}. For more, set radio.backend = "fast".'
             )
         draws_taps = not self.radio.is_real and channel.fading != "none" and not channel.replay
-        if draws_taps and channel.taps > prefix:
+        if draws_taps and not (channel.trace or channel.has_spread) and channel.taps > prefix:
             raise InputError(
                 f"channel.taps = {channel.taps} do not fit in waveform.prefix = {prefix}. "
                 "Lengthen the prefix, or use fewer taps."

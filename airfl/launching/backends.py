@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from airfl.experiment import Experiment
+from airfl.launching.emulation import fast_response
 from airfl_core.errors import InputError
 from airfl_link.fast import fast_link
 from fl.fleet import Fleet
@@ -53,6 +54,7 @@ class InProcess(AbstractContextManager["InProcess"]):
             self._setup,
             plan,
             self._experiment.snr(),
+            response=fast_response(self._experiment) if plan.uses_channel else None,
             fading=channel.fading,
             rician_k=channel.rician_k,
             csi_error=channel.csi_error,

@@ -1,17 +1,25 @@
 """The hidden truth of an experiment's emulated air."""
 
+import logging
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from airfl.experiment import Experiment
-from airfl_core.units import from_db
+from airfl_core.arrays import Complexes, Reals
+from airfl_core.units import from_db, to_db
+from airfl_link.fast.framed import Response
 from calibration.file import Calibration, load_matching
 from calibration.taps import fit_taps
-from flowgraphs.channel.scene import Link, Scene, draw_links
+from flowgraphs.channel.models import Fading, draw_fading
+from flowgraphs.channel.scene import Link, Scene, draw_links, in_baseband
+from flowgraphs.radios.interface import Slot
 
 # The scene's amplifier takes 1 dB off a Gaussian signal this far below its saturation.
 _COMPRESSION_BELOW_SATURATION_DB = 4.2
+_NOTABLE_INTERFERENCE_DB = -40.0
+_log = logging.getLogger("airfl")
 
 
 def build_scene(experiment: Experiment) -> Scene:
@@ -22,6 +30,48 @@ def build_scene(experiment: Experiment) -> Scene:
         found = load_matching(channel.replay, setup)
         links = [_replayed(experiment, found, *numbered) for numbered in enumerate(links)]
     return Scene(links, setup.limits_w, channel, experiment.waveform, radio.is_free, seed)
+
+
+def checked_fading(experiment: Experiment) -> list[Fading]:
+    """Each device's fading. Call it before a launch: it refuses a bad trace, and warns of paths
+    that miss the prefix."""
+    channel, waveform = experiment.channel, experiment.waveform
+    links = draw_fading(channel, waveform, experiment.seed, experiment.learning.devices)
+    if (channel.trace or channel.has_spread) and (overrun := _overrun(experiment, links)):
+        _log.warning("%s", overrun)
+    return links
+
+
+def fast_response(experiment: Experiment) -> Response | None:
+    """The same fading for the fast link, unless that has the paper's own."""
+    if not experiment.channel.needs_frames:
+        return None
+    links = checked_fading(experiment)
+    paths = cache(lambda profile: experiment.waveform.delay_response(profile.delays_samples))
+
+    def response(device: int, slot: Slot, times_s: Reals) -> Complexes:
+        return links[device].gains(slot, times_s) @ paths(links[device].profile)
+
+    return response
+
+
+def _overrun(experiment: Experiment, links: list[Fading]) -> str:
+    channel, waveform = experiment.channel, experiment.waveform
+    profiles = {link.profile for link in links}
+    worst = max(profiles, key=lambda profile: profile.interference(waveform))
+    level_db = to_db(worst.interference(waveform))
+    is_longer = not channel.trace and worst.delays_samples.max() > waveform.prefix
+    if level_db < _NOTABLE_INTERFERENCE_DB and not is_longer:
+        return ""
+    cost = "The CSI leaves that out, and it"
+    if not experiment.radio.has_samples:
+        cost = "The fast backend ignores that. On radios, it"
+    return (
+        f"Of the power of {channel.trace or channel.profile}, {100 * worst.outside(waveform):.2g}% "
+        f"arrives outside waveform.prefix = {waveform.prefix}. {cost} causes interference between "
+        f"symbols of about {level_db:.0f} dB. Lengthen the prefix, or lower "
+        "waveform.sample_rate_hz."
+    )
 
 
 def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Link) -> Link:
@@ -44,10 +94,7 @@ def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Li
     waveform = found.waveform
     start, (taps,), _ = fit_taps(waveform, channel.response[None], from_db(channel.error_db))
     taps /= np.sqrt(np.mean(np.abs(taps @ waveform.delay_response(np.arange(len(taps)))) ** 2))
-    # The air filters in the device's baseband, where the signal is shifted against the offset.
-    cycles = 1e-6 * link.offset_ppm * waveform.carrier_hz / waveform.sample_rate_hz
-    taps *= np.exp(-2j * np.pi * cycles * np.arange(len(taps)))
     delay = channel.timing_samples + start
     # On hardware, the whole samples tell only when each stream happened to start.
     delay = delay % 1 if found.has_converters else max(delay, 0.0)
-    return replace(link, delay_samples=delay, response=taps)
+    return replace(link, delay_samples=delay, response=in_baseband(taps, link, waveform))

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from airfl.experiment import Experiment
 from airfl.launching import roles
 from airfl.launching.children import Children
+from airfl.launching.emulation import checked_fading
 from airfl_core.arrays import Reals
 from airfl_core.errors import AirflError
 from airfl_core.signals import undisturbed
@@ -68,6 +69,8 @@ class Launcher:
 
     def __enter__(self) -> Self:
         self._gains = _measured_gains(self._experiment)
+        if self._emulates:
+            checked_fading(self._experiment)
         self._children = self._stack.enter_context(closing(Children()))
         self._stack.enter_context(threadpool_limits(1, user_api="blas"))
         if self._emulates:

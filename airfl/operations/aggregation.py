@@ -16,6 +16,7 @@ from airfl.operations.array_input import checked_rows
 from airfl_core.arrays import Mask, Reals
 from airfl_core.errors import InputError
 from airfl_core.limits import MAX_ROUNDS
+from airfl_core.seeds import number
 from airfl_core.units import to_db
 from fl.aggregate import sum_rows
 from fl.schemes.plan import Plan
@@ -78,7 +79,7 @@ class Aggregator:
             raise InputError("The aggregator is closed. Call it inside its `with` block.")
         rows = checked_rows(rows)
         if rows.shape != self._shape:
-            self._open(*rows.shape)
+            self._open(int(round), *rows.shape)
         try:
             return Aggregate(*sum_rows(self._plan, rows, int(round), self._link))
         finally:
@@ -86,7 +87,7 @@ class Aggregator:
                 _log.warning("%s", event)
             self._link.events.clear()
 
-    def _open(self, devices: int, entries: int) -> None:
+    def _open(self, round_number: int, devices: int, entries: int) -> None:
         if (asked := self._overrides.get("learning.devices", devices)) != devices:
             raise InputError(
                 f"learning.devices is {asked}, but the array has {devices} rows. Leave that key "
@@ -98,6 +99,9 @@ class Aggregator:
         plan = Plan.of(experiment.learning, experiment.seed, entries)
         for warning in (*idle_key_warnings(experiment), *plan.warnings()):
             _log.warning("%s", warning)
+        if experiment.channel.moves and round_number > 1:  # each launch starts time anew
+            seed = number(experiment.seed, "moving round", round_number) >> 1
+            experiment = experiment.with_overrides({"seed": seed})
         self._backend.close()
         self._shape = ()
         self._link = self._backend.enter_context(open_backend(experiment, learning=False)).link(

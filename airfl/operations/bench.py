@@ -51,7 +51,7 @@ class Bench:
             return measure_noise(self._probe)
 
     def channels(self, pilots_w: Reals | None = None) -> list[Channel]:
-        """Path gain, response, delay spread, the distribution of |h|^2, and timing offset."""
+        """Path gain, response, delay spread, the distribution of |h|^2, motion and timing."""
         with self._step("Measuring the channels."):
             return measure_channels(self._probe, pilots_w)
 
@@ -70,7 +70,7 @@ class Bench:
 
     def calibrate(self) -> Calibration:
         """All of the above, the advice, the predicted NMSE, and test sums that check it."""
-        setup, probe, layout = self._setup, self._probe, self._uplink.layout
+        setup, probe = self._setup, self._probe
         radio, waveform = setup.radio, setup.waveform
         driver, noise = load_driver(radio.backend, setup.learning.code_dir), self.noise()
         devices = self._devices(noise)
@@ -79,7 +79,7 @@ class Bench:
             trial = self._try(uplink)
         # The prediction takes nothing from the test sums but the latency that they measured.
         policy = load_policy(setup.power, setup.learning.code_dir)
-        prediction = predict_nmse(probe, layout, noise, devices, policy, uplink.thresholds)
+        prediction = predict_nmse(probe, uplink.layout, noise, devices, policy, uplink.thresholds)
         return Calibration(
             backend=radio.backend,
             emulated=not radio.is_real,
@@ -99,6 +99,7 @@ class Bench:
         radio, waveform, limits_w = self._setup.radio, self._setup.waveform, self._setup.limits_w
         curves = self.linearity()
         linear_w = limits_w * from_db([curve.linear_to_db - 3 for curve in curves])
+        linear_w[self._probe.survey.doppler_hz > 0] = np.inf  # these were not swept
         channels = self.channels(np.minimum(self._probe.pilots_w, linear_w))
         burst_samples = self._uplink.layout.burst_symbols * waveform.symbol_samples
         oldest_samples = radio.latency_samples(waveform) + burst_samples

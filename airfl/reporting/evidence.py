@@ -17,7 +17,7 @@ from fl.schemes.registry import stated_scheme
 
 _PER_DEVICE = (
     "memory_norm", "sent_share", "power_w", "papr_db", "clipped", "snr_db", "timing_samples",
-    "cfo_hz", "gain", "absent", "message_bytes", "bits_per_cell", "block_error_rate",
+    "cfo_hz", "gain", "absent", "message_bytes", "bits_per_cell", "block_error_rate", "doppler_hz",
 )  # fmt: skip
 _MAX_DEVICE_ROUNDS = 1_000_000  # past these, only every nth round is kept
 _MAX_CHANNEL_CELLS, _MAX_CHANNEL_ROUNDS = 1_500_000, 200

@@ -49,11 +49,12 @@ class CsiEstimator:
         delays = np.linspace(0, waveform.prefix, 2 * waveform.prefix + 1)
         _, strengths, modes = np.linalg.svd(waveform.delay_response(delays), full_matrices=False)
         self._modes = modes[strengths > _WEAKEST_MODE * strengths[0]]
-        self._kept_noise = len(self._modes) / waveform.subcarriers
+        self.kept_noise = len(self._modes) / waveform.subcarriers
+        """The share of white noise that `smooth` lets through."""
 
     def error(self, pilot_snr: Reals) -> Reals:
         """The estimate's variance over mean |h|^2, for pilots that arrive with this SNR."""
-        return self._kept_noise / (self.codes.symbols * pilot_snr)
+        return self.kept_noise / (self.codes.symbols * pilot_snr)
 
     def smooth(self, responses: Complexes) -> Complexes:
         return responses @ self._modes.conj().T @ self._modes
@@ -65,11 +66,11 @@ class CsiEstimator:
         raw = heard[used]
         smooth = self.smooth(raw)
         outside = np.mean(np.abs(raw - smooth) ** 2, axis=1)
-        outside -= noise_on_code * (1 - self._kept_noise)
+        outside -= noise_on_code * (1 - self.kept_noise)
         return Csi(
             devices=list(devices),
             response=smooth / np.sqrt(powers_w)[:, None],
-            error=noise_on_code * self._kept_noise / powers_w,
+            error=noise_on_code * self.kept_noise / powers_w,
             misfit=outside / np.maximum(np.mean(np.abs(raw) ** 2, axis=1), 1e-300),
             noise=noise_on_code * self.codes.symbols,
         )

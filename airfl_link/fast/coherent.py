@@ -21,7 +21,6 @@ from fl.power import load_policy
 from fl.schemes.registry import load_scheme
 from fl.thresholds import choose_thresholds
 from fl.uplink import CoherentSum, energy
-from flowgraphs.layout import Layout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +42,9 @@ class CoherentLink(FastLink[CheckedSum]):
             thresholds=choose_thresholds(learning, power, self._uplink.snr),
             divides_by_keep_rate=scheme.divides_by_keep_rate,
         )
-        self._layout = Layout.plan(setup.waveform, radio, setup.seed, entries, self.devices)
         self._feedback = bool(learning.delivery_feedback)
         self._check = FrameCheck(radio, self._feedback, self.devices)
+        self._check.doppler_hz = self._doppler_hz.max()
 
     def _carry(self, round_number: int, devices: list[int], rows: Sequence[Reals]) -> CheckedSum:
         def attempt(number: int) -> CheckedSum:
@@ -60,12 +59,20 @@ class CoherentLink(FastLink[CheckedSum]):
         self._check.accept(devices, [result.delivery])
         if not self._feedback:
             return result
-        gains = result.delivery.segment_gains.reshape(len(devices), self._layout.frames, -1)
+        shape = (len(devices), self._layout.frames, -1)
+        if self._timetable:  # each frame has its own first group
+            groups = result.delivery.gains.reshape(shape)
+            gains = (groups[..., 1:] + groups[..., :-1]) / 2
+        else:
+            gains = result.delivery.segment_gains.reshape(shape)
         return replace(result, feedback=gains.astype(np.complex64))
 
     def delivery(self, result: CheckedSum, row: int) -> Deliver:
         gain = result.bursts[row].expected_gain
-        if result.feedback is not None:
+        if result.feedback is not None and self._timetable:
+            symbols = result.feedback[row][:, self._layout.segment_of_symbol]
+            gain = gain * symbols.repeat(self._layout.waveform.subcarriers)[: len(gain)]
+        elif result.feedback is not None:
             segments = result.feedback[row].ravel()
             gain = gain * segments.repeat(math.ceil(len(gain) / len(segments)))[: len(gain)]
         return partial(result.layout.through, gain)
@@ -73,8 +80,7 @@ class CoherentLink(FastLink[CheckedSum]):
     def observe(self, result: CheckedSum) -> Observations:
         devices, frames = result.devices, self._layout.frames
         shares = np.array([np.count_nonzero(b.kept) / b.kept.size for b in result.bursts])
-        loads = np.array([burst.load for burst in result.bursts])
-        powers_w = self.setup.limits_w[devices] * loads / (loads.max() or 1)
+        powers_w = self.setup.limits_w[devices] * result.power_shares()
         pilots = self._sounding_symbols, self._pilots_w[devices].sum()
         scalars = sum_costs(
             self._layout, *pilots, [result.attempts] * frames, [result.check_w] * frames
@@ -87,13 +93,16 @@ class CoherentLink(FastLink[CheckedSum]):
             error = energy(result.estimate - result.intended)
             scalars["nmse_db"] = level_db(error, energy(result.intended))
         rows = {"sent_share": shares, "power_w": powers_w}
+        if self._doppler_hz.any():
+            rows["doppler_hz"] = self._doppler_hz[devices]
         return Observations(scalars, {n: spread(r, devices, self.devices) for n, r in rows.items()})
 
     def snapshot(self) -> dict[str, Array]:
-        return {"growth": self._check.growth.copy()}
+        return {"growth": self._check.growth.copy()} | super().snapshot()
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
         self._check.growth = snapshot.get("growth", self._check.growth).copy()
+        super().restore(snapshot)
 
     def summary(self) -> dict[str, Any]:
         return {"thresholds": self._uplink.thresholds.tolist()} | super().summary()
@@ -106,18 +115,18 @@ class CoherentLink(FastLink[CheckedSum]):
         residual.
         """
         layout, bursts, devices = self._layout, result.bursts, result.devices
-        gains, levels, misfits = np.array([burst.fit for burst in bursts]).T
-        loads, costs = np.array([(burst.load, burst.cost) for burst in bursts]).T
+        gains = np.array([np.ravel(burst.fit.gain) for burst in bursts])
+        levels, misfits, costs = np.array([(b.fit.level, b.fit.misfit, b.cost) for b in bursts]).T
         costs /= self._kappa[devices]
-        payloads_w = self.setup.limits_w[devices] * np.nan_to_num(loads / (loads.max() or 1))
+        payloads_w = self.setup.limits_w[devices] * result.power_shares()
         amplitude = partial(check_amplitude, noise=1.0, pilot_limit_w=self.setup.power.pilot_w)
         powers = np.array(list(map(amplitude, payloads_w, costs))) ** 2
 
-        arrived = powers * levels.real
+        arrived = powers * levels
         energies = (arrived * layout.check_symbols * layout.waveform.subcarriers)[:, None]
-        groups = layout.frames * layout.segments + 1
+        groups = max(gains.shape[1], layout.frames * layout.segments + 1)
         rng = generator(self.setup.seed, "check pilots", result.round, attempt)
         noise = complex_normal(rng, len(devices) * groups).reshape(-1, groups)
-        measured = 1 + ((gains[:, None] - 1) * energies + noise * energies**0.5) / (energies + 1)
-        residual = max(powers @ misfits.real - 1, 0) / max(arrived.sum(), 1)
+        measured = 1 + ((gains - 1) * energies + noise * energies**0.5) / (energies + 1)
+        residual = max(powers @ misfits - 1, 0) / max(arrived.sum(), 1)
         return Delivery(measured, 1 / (energies[:, 0] + 1), residual), float(powers @ costs)

@@ -35,15 +35,15 @@ class OrthogonalLink(FastLink[DecodedSum]):
             Transfer(setup, round_number, device, len(message.blocks), self.events)
             for device, message in zip(devices, messages, strict=True)
         ]
-        snr = {k: uplink.snr_of_uses(round_number, k, _SOUNDED_CELLS) for k in devices}
         rng, soundings_w = generator(setup.seed, "block errors", round_number), []
         for frame, waiting in enumerate(frames(transfers)):
             soundings_w.append(sum(self._pilots_w[transfer.device] for transfer in waiting))
             arrives = uplink.burst_gains(round_number, frame) != 0  # its pilots undo any phase
             for transfer in waiting:
                 device = transfer.device
-                if turn := transfer.plan(snr[device], setup.power.pilot_w):
-                    lost = turn.packet.mcs.block_error_rate(snr[device]) if arrives[device] else 1
+                sounded, met = uplink.snrs_of_turn(round_number, frame, device, _SOUNDED_CELLS)
+                if turn := transfer.plan(sounded, setup.power.pilot_w):
+                    lost = turn.packet.mcs.block_error_rate(met) if arrives[device] else 1
                     transfer.acknowledge(turn, rng.random(len(turn.blocks)) >= lost)
                 else:
                     transfer.miss()

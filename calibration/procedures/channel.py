@@ -1,8 +1,8 @@
-"""Each device's path gain, response, delay spread, distribution of |h|^2 and timing offset."""
+"""Each device's path gain, response, delay spread, distribution of |h|^2, motion and timing."""
 
 import numpy as np
 
-from airfl_core.arrays import Complexes, Reals
+from airfl_core.arrays import Complexes, Mask, Reals
 from airfl_core.units import to_db
 from airfl_link.estimators.clock import Correction
 from airfl_link.estimators.csi import mean_delay_samples
@@ -19,6 +19,7 @@ _FADING_VARIANCE = 0.01  # of |h| from block to block. Rayleigh's is 0.21
 def measure_channels(probe: Probe, powers_w: Reals | None = None) -> list[Channel]:
     """`powers_w` are the pilots', which must not compress. By default they are those of a run."""
     powers_w = probe.pilots_w if powers_w is None else powers_w
+    doppler_hz = probe.survey.doppler_hz
     responses: list[Complexes] = []
     errors: list[Reals] = []
     while len(responses) < _FADING_BLOCKS:
@@ -26,19 +27,19 @@ def measure_channels(probe: Probe, powers_w: Reals | None = None) -> list[Channe
         responses.append(csi.response)
         errors.append(csi.error)
         if len(responses) == _STATIC_BLOCKS:
-            fading = _fades(np.array(responses), np.mean(errors, axis=0))
+            fading = _fades(np.array(responses), np.mean(errors, axis=0)) | (doppler_hz > 0)
             if not fading.any():
                 break
     blocks, error = np.array(responses), np.mean(errors, axis=0)
     waveform = probe.waveform
     origins = [_origin(waveform, fixes[k].correction, capture.start_sample) for k in probe.devices]
     return [
-        _describe(waveform, blocks[:, k], error[k], bool(fading[k]), origins[k])
+        _describe(waveform, blocks[:, k], error[k], bool(fading[k]), origins[k], doppler_hz[k])
         for k in probe.devices
     ]
 
 
-def _fades(blocks: Complexes, error: Reals) -> Reals:
+def _fades(blocks: Complexes, error: Reals) -> Mask:
     """`blocks` is (blocks, devices, subcarriers). Half of the estimate's error is in magnitude."""
     variance = np.var(np.abs(blocks), axis=0, ddof=1).mean(axis=1) - error / 2
     return variance > _FADING_VARIANCE * np.mean(np.abs(blocks) ** 2, axis=(0, 2))
@@ -53,7 +54,12 @@ def _origin(waveform: Waveform, sent: Correction, sample: int) -> float:
 
 
 def _describe(
-    waveform: Waveform, blocks: Complexes, error: float, fades: bool, origin: float
+    waveform: Waveform,
+    blocks: Complexes,
+    error: float,
+    fades: bool,
+    origin: float,
+    doppler_hz: float,
 ) -> Channel:
     if fades:
         delay = _moments(waveform, blocks)[0]
@@ -78,6 +84,7 @@ def _describe(
         response_db=levels_db(np.abs(last) ** 2),
         response_rad=tuple(np.angle(last).tolist()),
         gains=tuple((np.abs(kept) ** 2).ravel().tolist()),
+        doppler_hz=doppler_hz,
     )
 
 

@@ -2,6 +2,7 @@
 
 Two other things flatten the curve as an amplifier does, and neither may be taken for it. So the
 sweep stays below the power at which the DAC would clip a pilot, and ends when the ADC clips one.
+A channel that moves would bend it too, so such a device is not swept.
 """
 
 from functools import partial
@@ -26,6 +27,14 @@ _DAC_CEILING = 0.95
 _FADED_DAC_CEILING = 0.5  # as much room as the faded transmitter leaves for a strong draw
 
 _End = Literal["amplifier", "adc", "dac", "pilot_w", "range"]
+_UNMEASURED = Linearity(
+    linear_to_db=0,
+    compression_db=None,
+    ended_by="motion",
+    levels_db=(0,),
+    gain_db=(0,),
+    distortion_db=levels_db(0),
+)
 
 
 def measure_linearity(probe: Probe) -> list[Linearity]:
@@ -33,6 +42,8 @@ def measure_linearity(probe: Probe) -> list[Linearity]:
     plans = [_plan(probe, device) for device in probe.devices]
     return [
         probe.in_one_block(f"Measuring device {k}'s linear range", partial(_sweep, probe, k, *plan))
+        if not probe.survey.doppler_hz[k]
+        else _UNMEASURED
         for k, plan in enumerate(plans)
     ]
 

@@ -75,8 +75,14 @@ class Probe:
         return sounding
 
     def sound_afresh(self, what: str, powers_w: Reals) -> Sounding:
-        """All devices, in a block of its own."""
-        return self.in_one_block(what, lambda slot: self.sound(self.devices, slot, powers_w))
+        """All devices, in a block of its own, and once any channel that moves has faded anew."""
+
+        def sound(slot: Slot) -> Sounding:
+            pause = self.survey.pause_samples
+            not_before = pause and self.sounder.scheduler.now() + pause
+            return self.sound(self.devices, slot, powers_w, not_before)
+
+        return self.in_one_block(what, sound)
 
     def clips(self, capture: Capture) -> bool:
         peak = max(np.abs(capture.samples.real).max(), np.abs(capture.samples.imag).max())

@@ -1,4 +1,7 @@
-"""Each device's carrier offset, and how well its phase can be predicted some time ahead."""
+"""Each device's carrier offset, and how well its phase can be predicted some time ahead.
+
+Where the channel moves, its own phase is part of what is measured.
+"""
 
 from functools import partial
 from typing import NamedTuple

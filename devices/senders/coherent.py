@@ -30,11 +30,10 @@ class _Prepared(NamedTuple):
 class CoherentSender(Sender):
     def __init__(self, modem: Modem, entries: int) -> None:
         super().__init__(modem, entries)
-        setup, devices = modem.setup, modem.setup.learning.devices
+        setup = modem.setup
         self._policy = load_policy(setup.power, setup.learning.code_dir)
         self._scheme = load_scheme(setup.learning.scheme, setup.learning.code_dir)
-        self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
-        self._check_pilots = pilots.check_pilots(self.layout, modem.device)
+        self._plan(entries, None)
 
     def obey(self, order: say.Order) -> say.Reply | None:
         match order:
@@ -57,6 +56,10 @@ class CoherentSender(Sender):
 
         The burst is modulated now, at full power, so that `transmit` has only to scale it.
         """
+        if order.coherent_symbols != self._coherent_symbols:
+            vector = self.layout.unpack(self._payload, self._round)
+            self._plan(len(vector), order.coherent_symbols)
+            self.load(vector, self._round)
         root_kappa, payload = math.sqrt(order.kappa), self._payload[order.frame]
         channel = order.response.astype(complex) / root_kappa
         weights = self._policy(channel, order.threshold) / root_kappa
@@ -112,6 +115,12 @@ class CoherentSender(Sender):
             sent_energy=self._energy * np.abs(self._gains) ** 2,
             offered_energy=self._energy.sum(),
         )
+
+    def _plan(self, entries: int, coherent_symbols: int | None) -> None:
+        setup, self._coherent_symbols = self._setup, coherent_symbols
+        sizes = entries, setup.learning.devices, coherent_symbols
+        self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, *sizes)
+        self._check_pilots = pilots.check_pilots(self.layout, self._modem.device)
 
     def _prepare(
         self,

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from gnuradio import blocks, gr
 from gnuradio.filter import fir_filter_ccc
-from scipy.special import i0
 
-from airfl_core.arrays import Complexes, Reals
+from airfl_core.arrays import Complexes
 from airfl_core.seeds import complex_normal, generator
+from flowgraphs.channel.interpolation import REACH_SAMPLES, windowed_sinc
 from flowgraphs.channel.scene import Scene
 from flowgraphs.pipeline import Pipeline, roomy, signature
 from flowgraphs.radios.interface import Slot
@@ -18,31 +18,30 @@ from flowgraphs.radios.interface import Slot
 Signal = Callable[[int, int], Complexes]
 """(start, count) on a device's own count -> what it sends then, in square-root watts."""
 
-REACH_SAMPLES = 16
-"""The interpolator looks this far either way. It is accurate up to 0.44 of the sample rate."""
-
 _ALIGNMENT = 64  # VOLK's rounding depends on addresses, so every piece starts on such a boundary
 _PIECE_SAMPLES = 2**17
 _DRIFTING_PIECE_SAMPLES = 2048  # 50 ppm move the delay by a tenth of a sample in this time
+_PIECE_DOPPLER_CYCLES = 0.03  # a straight line is then within -54 dB of the fading
 _NOISE_PAGE_SAMPLES = 8192
 
 
 class Superposition(gr.hier_block2):
     """Inputs: K signals, then noise. Output: the sum of the filtered signals, and the noise.
 
-    With `drifting` clocks, each signal passes two filters, for its delay at the start and at the
-    end of a piece. Two further inputs per device fade from one to the other, and turn the carrier.
+    If the channel or a clock is `varying`, each signal passes two filters: its response at the
+    start and at the end of a piece. Two further inputs per device fade from one to the other, and
+    turn the carrier.
     """
 
-    def __init__(self, devices: int, taps: int, drifting: bool = False) -> None:
-        branches = 2 if drifting else 1
-        self.ports = [1] * (devices + 1 + 2 * devices * drifting)
+    def __init__(self, devices: int, taps: int, varying: bool = False) -> None:
+        branches = 2 if varying else 1
+        self.ports = [1] * (devices + 1 + 2 * devices * varying)
         super().__init__("airfl air", signature(self.ports), signature([1]))
         self.filters = [roomy(fir_filter_ccc(1, [0j] * taps)) for _ in range(devices * branches)]
         total = roomy(blocks.add_cc())
         for index, path in enumerate(self.filters):
             self.connect((self, index // branches), path)
-            if drifting:
+            if varying:
                 weigh = roomy(blocks.multiply_cc())
                 weigh.set_output_multiple(_ALIGNMENT)
                 self.connect(path, weigh, (total, index))
@@ -64,12 +63,18 @@ class Air:
         self.scene = scene
         self._devices = range(len(scene.links))
         self._drifting = scene.oscillators is not None
+        doppler_hz = max(fading.doppler_hz for fading in scene.fading)
+        self._varying = self._drifting or doppler_hz > 0
+        self._step = _DRIFTING_PIECE_SAMPLES if self._drifting else _PIECE_SAMPLES
+        if doppler_hz:
+            samples = _PIECE_DOPPLER_CYCLES * scene.waveform.sample_rate_hz / doppler_hz
+            self._step = math.ceil(min(self._step, samples))
         whole = not self._drifting and all(link.delay_samples % 1 == 0 for link in scene.links)
         self._reach = 0 if whole else REACH_SAMPLES
         self._slot, self._slot_start = Slot(), 0
         self._taps = [scene.taps(device, self._slot) for device in self._devices]
         self._length = max(map(len, self._taps)) + 2 * self._reach
-        self._block = Superposition(len(self._devices), self._length, self._drifting)
+        self._block = Superposition(len(self._devices), self._length, self._varying)
         self._pipeline = Pipeline(self._block, self._block.ports, 1, chunk)
 
     def set_slot(self, slot: Slot, now: int) -> None:
@@ -85,7 +90,7 @@ class Air:
         return start + math.floor(first) - slack, start + count + math.ceil(last) + self._reach + 1
 
     def render(self, signals: Sequence[Signal], start: int, count: int) -> Complexes:
-        step = _DRIFTING_PIECE_SAMPLES if self._drifting else _PIECE_SAMPLES
+        step = self._step
         pieces = [
             self._piece(signals, first, min(step, start + count - first))
             for first in range(start, start + count, step)
@@ -98,19 +103,24 @@ class Air:
         sent, weights = [], []
         filters = iter(self._block.filters)
         for device, signal in enumerate(signals):
-            leads = self._leads(device, start, end)[: 1 + self._drifting]
+            edges = (start, end)[: 1 + self._varying]
+            leads = self._leads(device, *edges)
             whole = round(sum(leads) / len(leads))
             sent.append(self.scene.amplify(device, signal(first + whole + self._reach, fed)))
-            for lead in leads:
-                next(filters).set_taps(self._advanced(self._taps[device], lead - whole))
-            if self._drifting:
+            for edge, lead in zip(edges, leads, strict=True):
+                next(filters).set_taps(self._advanced(self._taps_at(device, edge), lead - whole))
+            if self._varying:
                 samples = np.arange(first, end)
-                carrier = self.scene.carrier(device, samples)
+                carrier = self.scene.carrier(device, samples) if self._drifting else np.ones(fed)
                 late = carrier * ((samples - start) / count)
                 weights += [carrier - late, late]
         noise = np.zeros(fed, np.complex64)
         noise[-count:] = self._noise(start - self._slot_start, count)
         return self._pipeline([*sent, noise, *weights], fed)[-count:]
+
+    def _taps_at(self, device: int, sample: int) -> Complexes:
+        moves = self.scene.fading[device].doppler_hz
+        return self.scene.taps(device, self._slot, sample) if moves else self._taps[device]
 
     def _leads(self, device: int, *samples: int) -> list[float]:
         if self._drifting:
@@ -118,11 +128,10 @@ class Air:
         return [-self.scene.links[device].delay_samples] * len(samples)
 
     def _advanced(self, taps: Complexes, fraction: float) -> list[complex]:
-        """`taps` behind a Kaiser-windowed sinc, which reads `fraction` of a sample ahead."""
+        """`taps` behind the interpolator, which reads `fraction` of a sample ahead."""
         if self._reach:
-            lags: Reals = np.arange(-self._reach, self._reach + 1) + fraction
-            window = i0(6 * np.sqrt(1 - (lags / (self._reach + 1)) ** 2)) / i0(6)
-            taps = np.convolve(taps, np.sinc(lags) * window)
+            lags = np.arange(-self._reach, self._reach + 1) + fraction
+            taps = np.convolve(taps, windowed_sinc(lags))
         return [*taps.tolist(), *[0j] * (self._length - len(taps))]
 
     def _noise(self, start: int, count: int) -> Complexes:

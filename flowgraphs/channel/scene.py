@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.seeds import generator
 from airfl_core.units import from_db
+from flowgraphs.channel.models import Fixed, draw_fading
 from flowgraphs.channel.oscillators import Oscillators
 from flowgraphs.channel.settings import ChannelSettings
 from flowgraphs.fading import draw_taps
@@ -43,6 +43,13 @@ def draw_links(channel: ChannelSettings, radio: RadioSettings, snr: Reals, seed:
     return links
 
 
+def in_baseband(taps: Complexes, link: Link, waveform: Waveform) -> Complexes:
+    """Measured `taps` as the air must hold them. It filters in the device's baseband, where the
+    signal is shifted against the carrier's offset."""
+    cycles = 1e-6 * link.offset_ppm * waveform.carrier_hz / waveform.sample_rate_hz
+    return taps * np.exp(-2j * np.pi * cycles * np.arange(len(taps)))
+
+
 class Scene:
     """Draws the channel; `Air` applies it. Amplitudes are in square-root watts."""
 
@@ -59,7 +66,11 @@ class Scene:
         self.channel, self.waveform = channel, waveform
         self.kappa = np.array([link.snr for link in links]) * channel.noise_w / limits_w
         self._phases = generator(seed, "carrier phases").uniform(0, 2 * np.pi, len(links))
-        self._fading = lru_cache(len(links))(self._draw_fading)  # a sum follows its sounding
+        drawn = draw_fading(channel, waveform, seed, len(links))
+        self.fading = [
+            fading if link.response is None else Fixed(link.response)
+            for link, fading in zip(links, drawn, strict=True)
+        ]
         pll_errors = generator(seed, "synthesisers").uniform(-1, 1, len(links))
         self._rate_errors = pll_errors * 1e-6 * channel.pll_error_ppm * free
         offsets_ppm = np.array([link.offset_ppm for link in links])
@@ -67,27 +78,22 @@ class Scene:
             Oscillators(offsets_ppm, channel, waveform.sample_rate_hz, seed) if free else None
         )
 
-    def taps(self, device: int, slot: Slot) -> Complexes:
-        """The device's impulse response during `slot`, with path loss and carrier phase."""
-        taps = self._fading(device, slot.block) * np.exp(1j * self._phases[device])
-        channel = self.channel
+    def taps(self, device: int, slot: Slot, sample: int = 0) -> Complexes:
+        """The device's impulse response in `slot`, at this sample of the server's, with path loss
+        and carrier phase."""
+        channel, waveform, fading = self.channel, self.waveform, self.fading[device]
+        (gains,) = fading.gains(slot, np.array([sample / waveform.sample_rate_hz]))
+        gains = gains * np.exp(1j * self._phases[device])
         if slot.summing and (channel.csi_error or channel.phase_error_rad or channel.burst_loss):
             rng = generator(self.seed, "mishaps", device, *slot.block)
-            change = np.sqrt(channel.csi_error) * draw_taps(rng, len(taps))
-            taps = np.sqrt(1 - channel.csi_error) * taps + change
-            taps *= np.exp(1j * channel.phase_error_rad * rng.standard_normal())
-            taps *= rng.random() >= channel.burst_loss
+            change = draw_taps(rng, len(gains), shares=fading.profile.shares)
+            gains = np.sqrt(1 - channel.csi_error) * gains + np.sqrt(channel.csi_error) * change
+            gains *= np.exp(1j * channel.phase_error_rad * rng.standard_normal())
+            gains *= rng.random() >= channel.burst_loss
+        taps = fading.profile.taps(gains)
+        if fading.is_measured:
+            taps = in_baseband(taps, self.links[device], waveform)
         return np.sqrt(self.kappa[device]) * taps
-
-    def _draw_fading(self, device: int, block: tuple[int, ...]) -> Complexes:
-        channel, response = self.channel, self.links[device].response
-        if response is not None:
-            return response
-        if channel.fading == "none":
-            return np.ones(1)
-        block = () if channel.fading == "static" else block
-        rician_k = channel.rician_k if channel.fading == "rician" else 0.0
-        return draw_taps(generator(self.seed, "fading", device, *block), channel.taps, rician_k)
 
     def lead_samples(self, device: int, samples: Array | int) -> Reals:
         """The device's sample that is heard at each of the server's, minus the server's."""

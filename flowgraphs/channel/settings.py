@@ -17,6 +17,7 @@ PLACEMENT_KEYS = ("replay", "snr_db", "distances_m", "span_m")
 _DEFAULT_SNR_DB = 20.0
 _Metres = Annotated[float, Field(ge=0.01, le=1e6)]
 _SnrDb = Annotated[float, Field(ge=-80, le=120)]
+_Hertz = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class Fault(Settings):
@@ -52,7 +53,21 @@ class ChannelSettings(Settings):
     rician_k: float = Field(4.0, ge=0, le=1e6)
     """With `rician`: the line of sight's power over the scattered power."""
     taps: int = Field(8, ge=1, le=1024)
-    """Equally strong paths, one sample apart."""
+    """With `uniform`: equally strong paths, one sample apart."""
+    profile: Name[
+        Literal["uniform", "exponential", "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e"]
+    ] = "uniform"
+    """The power delay profile. The `tdl` ones are those of 3GPP TR 38.901."""
+    delay_spread_s: float = Field(1e-7, gt=0, le=1e-2)
+    """With any profile but `uniform`: the rms delay spread."""
+    doppler_hz: _Hertz | tuple[_Hertz, ...] | None = None
+    """The largest Doppler shift, for all or per device. With it, fading is a continuous function
+    of time, so CSI ages. At 0, a device stands still."""
+    trace: Path | None = None
+    """Measured CSI, which takes the place of fading: a complex array of (time, link, subcarrier)
+    in a `.npy`, `.npz` or `.mat`. Device k takes link k, and each frame the next time."""
+    trace_spacing_hz: float | None = Field(None, gt=0, le=1e10)
+    """Between the trace's subcarriers, unless the file lists its `frequencies_hz`."""
     snr_db: _SnrDb | tuple[_SnrDb, ...] | None = None
     """Mean SNR per subcarrier at the power limit, for all or per device. It takes the place of
     distances, and is 20 if they are not given either."""
@@ -94,6 +109,27 @@ class ChannelSettings(Settings):
     """Emulated Plutos: the image that IQ imbalance leaves, against the signal."""
     faults: tuple[Fault, ...] = ()
     """Emulated Plutos: mishaps, such as `[{kind = "underflow", round = 3, device = 1}]`."""
+
+    @model_validator(mode="after")
+    def _has_one_measurement(self) -> Self:
+        if self.trace and self.replay:
+            raise ValueError("trace and replay both give the responses, so remove one of them")
+        return self
+
+    @property
+    def has_spread(self) -> bool:
+        """Whether `delay_spread_s` sets the paths' delays, and not `taps`."""
+        return self.profile != "uniform"
+
+    @property
+    def moves(self) -> bool:
+        return bool(np.any(self.doppler_hz or 0)) and self.fading != "none" and not self.trace
+
+    @property
+    def needs_frames(self) -> bool:
+        """Whether the fading is more than the paper's, which knows neither time nor frequency."""
+        is_shaped = self.has_spread or self.doppler_hz is not None
+        return bool(self.trace) or (is_shaped and self.fading != "none")
 
     @property
     def noise_w(self) -> float:

@@ -43,6 +43,8 @@ class Slot(NamedTuple):
     """(round, frame, attempt). Fading holds for one block. Round 0 is the set-up."""
     summing: bool = False
     """False while devices sound the channel, true while they send the sum."""
+    frames: int = 1
+    """In each round."""
 
 
 class Radio(ABC):

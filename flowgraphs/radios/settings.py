@@ -47,6 +47,9 @@ class RadioSettings(Settings):
     """With a free clock: follow each oscillator, frame by frame, after it is acquired."""
     tracking_interval_s: float = Field(0.01, gt=0, le=10)
     """With tracking: the longest payload behind one sounding. 0.015 if the latency is "auto"."""
+    coherence_share: float = Field(0.05, gt=0, le=1000)
+    """If pilots show that the channel moves: the longest payload behind one sounding, over the
+    coherence time."""
     max_offset_ppm: float = Field(50.0, gt=0, le=200)
     """With a free clock: the largest offset between a device and the server that is searched."""
     emulated_fading: bool = False

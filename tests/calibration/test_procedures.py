@@ -10,6 +10,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
+from airfl.console.calibration_table import describe
 from airfl.experiment.file import load_experiment
 from airfl.launching.emulation import build_scene
 from airfl.operations.calibrating import calibrate, open_bench
@@ -161,6 +162,8 @@ def test_free_plutos_are_recovered_and_can_be_taken_home(tmp_path):
     found = calibrate(experiment, tmp_path, entries=ENTRIES)
     assert_recovered(found, experiment)
     assert found.prediction.phase_db > found.prediction.noise_db
+    assert not any(device.channel.doppler_hz for device in found.devices)
+    assert "the phase comes from the clocks" in describe(found)
     offsets_hz = [device.stability.cfo_hz for device in found.devices]
     spurs_hz = sorted(spur.frequency_hz for spur in found.noise.spurs)  # each LO leaks
     np.testing.assert_allclose(spurs_hz, sorted([0, *offsets_hz]), atol=1000)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from airfl.reporting.diagnosis.finding import Finding, Level
+from airfl.reporting.diagnosis.motion import aged_share, motion_evidence, motion_remedy
 from airfl.reporting.evidence import Evidence, mean, median
 from airfl_core.arrays import Array
 from airfl_core.units import from_db
@@ -18,6 +19,8 @@ _INCOHERENCE = _PHASE_RAD**2
 def impaired_sum(run: Evidence) -> list[Finding]:
     """The prediction takes the devices' errors as independent. Where many fall short alike, the
     NMSE is above it, and that is no second cause."""
+    if aged := aged_share(run):
+        return [*_moving_channel(run, aged), *_clipping(run)]
     gain = [*_missing_bursts(run), *_phase_error(run)]
     if not gain and median(run.rounds["frames"]) > 1:
         gain += _unsteady_gain(run)
@@ -60,6 +63,18 @@ def _host_faulted(run: Evidence) -> Array:
     return run.rounds["underflows"] + run.rounds["late_bursts"] > 0
 
 
+def _moving_channel(run: Evidence, aged: float) -> Iterator[Finding]:
+    """Motion turns and weakens the gains too, so only what it cannot explain is a second cause."""
+    texts = "The channel moves", motion_evidence(run), motion_remedy(run)
+    if aged > _INCOHERENCE:
+        yield _undelivered(run, "moving", *texts)
+    else:
+        yield Finding("moving", Level.CAUTION, *texts, "sum")
+    if run.is_fast or aged < _MISSING_GAIN:
+        yield from _missing_bursts(run)
+    yield from _phase_error(run, explained_rad2=0 if run.is_fast else 2 * aged)
+
+
 def _missing_bursts(run: Evidence) -> Iterator[Finding]:
     if run.is_fast:
         share = run.experiment.channel.burst_loss * (run.last_round > 0)
@@ -74,7 +89,7 @@ def _missing_bursts(run: Evidence) -> Iterator[Finding]:
         yield _undelivered(run, "missing", "Bursts went missing", evidence, remedy)
 
 
-def _phase_error(run: Evidence) -> Iterator[Finding]:
+def _phase_error(run: Evidence, explained_rad2: float = 0.0) -> Iterator[Finding]:
     radio, channel = run.experiment.radio, run.experiment.channel
     if run.is_fast:
         phase_rad = channel.phase_error_rad * (run.last_round > 0)
@@ -83,12 +98,16 @@ def _phase_error(run: Evidence) -> Iterator[Finding]:
         gains = _gains(run)
         phase_rad = np.sqrt(mean(np.angle(gains[np.abs(gains) >= _MISSING_GAIN]) ** 2))
         evidence = f"Between sounding and sum, the phase moved by {phase_rad:.2f} rad rms."
-    if not phase_rad > _PHASE_RAD:
+    if not phase_rad**2 > _PHASE_RAD**2 + explained_rad2:
         return
+    if explained_rad2:
+        evidence += " That is more than the channel's motion explains."
+    elif (radio.is_free or radio.is_real) and not run.traced("doppler_hz").size:
+        evidence += " No channel was seen to move, which points to the clocks."
     if channel.phase_error_rad and not radio.is_real:
         remedy = "Lower `channel.phase_error_rad`."
     else:
-        remedy = _coherence_remedy(run)
+        remedy = _coherence_remedy(run, beside_motion=True)
     yield _undelivered(run, "phase", "The devices arrive out of phase", evidence, remedy)
 
 
@@ -152,6 +171,8 @@ def _unexplained_error(run: Evidence, explained: bool) -> Iterator[Finding]:
         headline, code = "The sum holds error that the pilots do not see", "unexplained"
         evidence += " The channel changed after it was sounded, or something interferes."
         remedy = _coherence_remedy(run)
+        if (channel.has_spread or channel.trace) and not is_real:
+            remedy = f"If paths miss the prefix, lengthen `waveform.prefix`. {remedy}"
     yield Finding(code, level, headline, evidence, remedy, "sum")
 
 
@@ -173,10 +194,13 @@ def _undelivered(run: Evidence, code: str, headline: str, evidence: str, remedy:
     return Finding(code, Level.FAULT, headline, evidence, remedy, "sum")
 
 
-def _coherence_remedy(run: Evidence) -> str:
+def _coherence_remedy(run: Evidence, beside_motion: bool = False) -> str:
+    if aged_share(run) and not beside_motion:
+        return motion_remedy(run)
     radio, channel = run.experiment.radio, run.experiment.channel
-    keys = ("burst_loss", "phase_error_rad", "csi_error")
+    keys = ["burst_loss", "phase_error_rad", "csi_error"]
     if not radio.is_real:
+        keys += ["doppler_hz"] * (channel.moves and not beside_motion)
         if causes := [key for key in keys if getattr(channel, key)]:
             return "Lower " + " or ".join(f"`channel.{key}`" for key in causes) + "."
         if channel.faults:

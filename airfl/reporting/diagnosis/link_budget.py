@@ -102,7 +102,9 @@ def _never_sent_share(run: Evidence) -> float:
         return 0.0
     if run.is_fast:
         sent = mean(run.rounds["sent_share"])
-        return 1 - sent if run.experiment.channel.fading == "static" and sent > 0 else 0.0
+        channel = run.experiment.channel
+        is_static = channel.fading == "static" and not (channel.trace or channel.moves)
+        return 1 - sent if is_static and sent > 0 else 0.0
     mask, took_part = run.traced("mask").astype(bool), np.isfinite(run.traced("csi")[..., 0])
     if len(mask) < 3 or len(mask) != len(took_part):
         return 0.0

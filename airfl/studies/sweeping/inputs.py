@@ -21,7 +21,7 @@ class Inputs(NamedTuple):
     code: dict[str, Path]
     """Plug-ins and what they import from `learning.code_dir`, by their path inside it."""
     calibrations: dict[str, Path]
-    """By the key that names the file."""
+    """Measurements, a trace too, by the key that names the file."""
     digests: dict[str, str]
     """Of both, of plug-in modules that are installed, and of the user's data files."""
 
@@ -42,6 +42,7 @@ def find_inputs(experiment: Experiment) -> Inputs:
     named = {
         "radio.calibration": experiment.radio.calibration,
         "channel.replay": experiment.channel.replay,
+        "channel.trace": experiment.channel.trace,
     }
     calibrations = {
         name: path / FILE_NAME if path.is_dir() else path for name, path in named.items() if path

@@ -91,7 +91,7 @@ class Bench:
     def _slot(self, slot: Slot) -> None:
         self._air.set_slot(slot, self._now)
         for fault in list(self._faults):
-            if slot == Slot((fault.round, 0, 0), fault.during == "sum"):
+            if (slot.block, slot.summing) == ((fault.round, 0, 0), fault.during == "sum"):
                 self._faults.remove(fault)
                 self.strike(fault)
 

@@ -1,0 +1,179 @@
+"""Measured CSI: reading ``channel.trace``, and making it fit the waveform."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from airfl_core.arrays import Array, Complexes, Reals
+from airfl_core.errors import InputError
+from airfl_core.files import check_version
+from airfl_core.readers.arrays import holds_arrays, open_arrays
+from airfl_core.readers.stored import Stored
+from flowgraphs.waveform import Waveform
+
+_EXPORT_VERSION = 1
+_AXES = "(time, link, subcarrier)"
+_LEAST_SUBCARRIERS = 8
+_SPLINE_MARGIN = 8  # measured subcarriers on either side of the waveform's band
+_OUTSIDE_PRIOR = 1e-4  # of a tap far outside the prefix, against one in its middle
+
+
+def read_trace(
+    path: Path, spacing_hz: float | None, waveform: Waveform, links: range
+) -> list[Complexes]:
+    """Each link's response on the waveform's subcarriers, (times, subcarriers), with E|h|^2 = 1."""
+    csi, listed_hz = _load(path, links)
+    _check_values(csi, path, links)
+    frequencies_hz = _frequencies_hz(csi.shape[2], spacing_hz, listed_hz, path)
+    measured = csi.any(axis=(0, 1))  # a card reports its empty subcarriers as zeros
+    csi, frequencies_hz = csi[..., measured], frequencies_hz[measured]
+    _check_band(frequencies_hz, waveform, path)
+    responses = []
+    for number, link in zip(links, csi.swapaxes(0, 1), strict=True):
+        link = link.astype(complex) / np.abs(link).max()
+        link = _resampled(_aligned(link, frequencies_hz), frequencies_hz, waveform.frequencies_hz)
+        if (power := np.mean(np.abs(link) ** 2)) < 1e-12:
+            raise InputError(f"Link {number} of {path} is empty in the waveform's band. Drop it.")
+        responses.append(link / np.sqrt(power))
+    return responses
+
+
+@lru_cache(maxsize=1)
+def shortest_filter(waveform: Waveform) -> Complexes:
+    """(subcarriers, taps): from a response around no delay to a filter that has it, half an FFT
+    later.
+
+    The empty subcarriers leave the filter open. Of all that fit, this is the likeliest if taps
+    within the prefix are far stronger than the others. So what OFDM can carry stays within the
+    prefix, and what it cannot carry interferes.
+    """
+    delays = np.arange(waveform.fft_size) - waveform.fft_size / 2
+    prior = np.exp(-((delays / (0.35 * waveform.prefix)) ** 4)) + _OUTSIDE_PRIOR
+    basis = waveform.delay_response(delays)
+    weighted = basis.conj().T * prior
+    return np.linalg.solve(weighted @ basis, weighted)
+
+
+def _load(path: Path, links: range) -> tuple[Array, Array | None]:
+    """The CSI of these links, and the frequencies if the file lists them."""
+    if not holds_arrays(path):
+        raise InputError(
+            f"channel.trace, {path}, is no .npy, .npz or .mat file. Save a complex array of "
+            f"{_AXES} with numpy.save or MATLAB's save."
+        )
+    with open_arrays(path) as arrays:
+
+        def read(name: str) -> Array:
+            return arrays[name].read(f"{name} in {path}")
+
+        if "format_version" in arrays:
+            check_version(int(read("format_version").item()), _EXPORT_VERSION, path)
+        name = _choose(arrays, path)
+        if not arrays[name].fault:
+            _check_shape(arrays[name].shape, path, links)
+        listed_hz = read("frequencies_hz").ravel() if "frequencies_hz" in arrays else None
+        return read(name)[:, links.start : links.stop], listed_hz
+
+
+def _choose(arrays: Mapping[str, Stored], path: Path) -> str:
+    named = [name for name in arrays if name.lower() == "csi"]
+    cubes = [name for name, array in arrays.items() if len(array.shape) >= 3]
+    for candidates in (named, cubes, list(arrays)):
+        if len(candidates) == 1:
+            return candidates[0]
+    raise InputError(
+        f"{path} holds {', '.join(list(arrays)[:20]) or 'no arrays'}. Save the one of {_AXES} "
+        "under the name csi."
+    )
+
+
+def _check_shape(shape: tuple[int, ...], path: Path, links: range) -> None:
+    if len(shape) != 3 or 0 in shape or shape[2] < _LEAST_SUBCARRIERS:
+        raise InputError(
+            f"The trace {path} has the shape {tuple(shape)}. Give it the shape {_AXES}, with "
+            f"{_LEAST_SUBCARRIERS} subcarriers or more."
+        )
+    if shape[1] < links.stop:
+        raise InputError(
+            f"The trace {path} has the shape {tuple(shape)}, read as {_AXES}, and the experiment "
+            f"needs {links.stop} links. Lower learning.devices, or add links."
+        )
+
+
+def _check_values(csi: Array, path: Path, links: range) -> None:
+    if csi.dtype.kind != "c":
+        raise InputError(
+            f"The trace {path} is of type {csi.dtype}, and CSI is complex. Save it as "
+            "real + 1j * imaginary, or as amplitude * exp(1j * phase)."
+        )
+    for bad, what in ((~np.isfinite(csi), "NaN or infinity"), (~csi.any(axis=2), "only zeros")):
+        if bad.any():
+            time, link, *_ = np.unravel_index(bad.argmax(), bad.shape)
+            raise InputError(
+                f"The trace {path} holds {what} at time {time} of link {links[int(link)]} "
+                "(counting from 0). Leave out the times at which a link was not measured."
+            )
+
+
+def _frequencies_hz(
+    count: int, spacing_hz: float | None, listed_hz: Array | None, path: Path
+) -> Reals:
+    if listed_hz is None:
+        if spacing_hz is None:
+            raise InputError(
+                f"{path} does not say how far apart its subcarriers are. Set "
+                "channel.trace_spacing_hz, such as 312500 for Wi-Fi 4 and 5."
+            )
+        bins = np.arange(-(count // 2), count // 2 + 1)
+        return spacing_hz * (bins if count % 2 else bins[bins != 0])
+    fits = listed_hz.dtype.kind in "iuf" and len(listed_hz) == count
+    if not (fits and np.isfinite(listed_hz).all() and (listed_hz[1:] > listed_hz[:-1]).all()):
+        raise InputError(
+            f"frequencies_hz in {path} must be {count} rising numbers, one for each subcarrier. "
+            "Mend it, or remove it and set channel.trace_spacing_hz."
+        )
+    step_hz = _usual_step(listed_hz.astype(float))
+    if spacing_hz is not None and not np.isclose(spacing_hz, step_hz, rtol=1e-3):
+        raise InputError(
+            f"channel.trace_spacing_hz is {spacing_hz:g}, but frequencies_hz in {path} has steps "
+            f"of {step_hz:g}. Remove that key."
+        )
+    return listed_hz.astype(float)
+
+
+def _check_band(frequencies_hz: Reals, waveform: Waveform, path: Path) -> None:
+    (low, high), edge = frequencies_hz[[0, -1]], waveform.frequencies_hz[-1]
+    if min(-low, high) < edge * (1 - 1e-6):
+        raise InputError(
+            f"The band of {path}, {low / 1e3:+.6g} to {high / 1e3:+.6g} kHz from the carrier, is "
+            f"narrower than the waveform's, {-edge / 1e3:+.6g} to {edge / 1e3:+.6g} kHz. Check the "
+            "trace's spacing, or lower waveform.sample_rate_hz or waveform.subcarriers."
+        )
+
+
+def _usual_step(frequencies_hz: Reals) -> float:
+    steps_hz = np.sort(np.diff(frequencies_hz))
+    return float(steps_hz[(len(steps_hz) - 1) // 2])
+
+
+def _aligned(link: Complexes, frequencies_hz: Reals) -> Complexes:
+    """Without each snapshot's delay and common phase, which are the recording receiver's own.
+
+    The delay is the centroid of the paths, from the phase step between neighbouring subcarriers.
+    """
+    step_hz = _usual_step(frequencies_hz)
+    neighbours = np.isclose(np.diff(frequencies_hz), step_hz, rtol=1e-3)
+    step_rad = np.angle((link[:, 1:] * link[:, :-1].conj())[:, neighbours].sum(axis=1))
+    link = link * np.exp(-1j * np.outer(step_rad, frequencies_hz / step_hz))
+    return link * np.exp(-1j * np.angle(link.sum(axis=1, keepdims=True)))
+
+
+def _resampled(link: Complexes, frequencies_hz: Reals, wanted_hz: Reals) -> Complexes:
+    from scipy.interpolate import make_interp_spline
+
+    low, high = np.searchsorted(frequencies_hz, wanted_hz[[0, -1]])
+    near = slice(max(low - _SPLINE_MARGIN, 0), high + _SPLINE_MARGIN)
+    degree = min(3, len(frequencies_hz) - 1)
+    return make_interp_spline(frequencies_hz[near], link[:, near], degree, axis=1)(wanted_hz)
