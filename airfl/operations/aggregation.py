@@ -104,9 +104,9 @@ class Aggregator:
             experiment = experiment.with_overrides({"seed": seed})
         self._backend.close()
         self._shape = ()
-        self._link = self._backend.enter_context(open_backend(experiment, learning=False)).link(
-            plan
-        )
+        backend = open_backend(experiment, learning=False)
+        self._backend.enter_context(backend)
+        self._link = backend.link(plan)
         self._plan, self._shape = plan, (devices, entries)
 
 

@@ -57,5 +57,5 @@ class DeliveryEstimator:
         return Delivery(
             gains=1 + change[..., 0].T,
             error=np.diagonal(covariance, axis1=1, axis2=2).real.mean(axis=0),
-            residual=float(max(residual.max() - 2, 0) / max(power, 1)),
+            residual=float(max(residual.max() - 2, 0) / max(float(power), 1)),
         )
