@@ -44,12 +44,7 @@ class FrameCheck:
         """Raise `Rejected`, with the measured cause, for a frame that must be sent again."""
         if not self.rejects:
             return
-        can_clip = self._radio.has_converters
-        peaks = np.abs(samples.view(np.float32)) if can_clip and samples is not None else 0
-        if (clipped := np.mean(peaks >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
-            raise Rejected(
-                f"the ADC clipped {clipped:.1%} of its samples", "Lower radio.rx_gain_db."
-            )
+        self._check_clipping(samples)
         # Noise in the measurement of g is no incoherence.
         incoherence = np.maximum(delivery.incoherence - delivery.error, 0)
         is_residual = delivery.residual > self._radio.max_stray
@@ -87,6 +82,15 @@ class FrameCheck:
             )
             raise Incoherent(cause, self._remedy(), [culprit])
 
+    def arrivals(self, missing: list[int], samples: Complexes | None = None) -> None:
+        """The same for non-coherent access, where a burst has only to arrive."""
+        if not self.rejects:
+            return
+        self._check_clipping(samples)
+        if missing:
+            remedy = "Check the cables." if self._radio.is_real else "Lower channel.burst_loss."
+            raise Rejected(f"nothing arrived from {name_devices(missing)}", remedy, missing)
+
     def accept(self, devices: list[int], deliveries: Sequence[Delivery]) -> None:
         """Called once for a whole sum, since each entry is in just one of its frames."""
         incoherence = np.mean([delivery.incoherence for delivery in deliveries], axis=0)
@@ -112,6 +116,14 @@ class FrameCheck:
             for device, gain in far_off.items()
         ]
 
+    def _check_clipping(self, samples: Complexes | None) -> None:
+        can_clip = self._radio.has_converters
+        peaks = np.abs(samples.view(np.float32)) if can_clip and samples is not None else 0
+        if (clipped := np.mean(peaks >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
+            raise Rejected(
+                f"the ADC clipped {clipped:.1%} of its samples", "Lower radio.rx_gain_db."
+            )
+
     def _remedy(self) -> str:
         if self.doppler_hz:
             return (
@@ -126,8 +138,9 @@ class FrameCheck:
                 "use a quicker host" if self._radio.measures_latency else "lower radio.latency_s"
             )
             return (
-                "These clocks cannot hold phase for that long. Share a reference clock, lower "
-                f"waveform.carrier_hz, {sooner}, or let the radios warm up."
+                "These clocks cannot hold phase for that long. Set learning.scheme = ncairfl, "
+                "which needs none. Or share a reference clock, lower waveform.carrier_hz, "
+                f"{sooner}, or let the radios warm up."
             )
         if self._radio.is_real:
             return "Check that every radio is locked to the reference, and that nothing moves."

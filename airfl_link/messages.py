@@ -211,6 +211,25 @@ class Sent(Queued):
     clipped: Count
 
 
+class Measure(Order):
+    """Non-coherent access: asks how strongly the device can send its values."""
+
+
+class Measured(Reply):
+    amplitudes: RealArray
+    """For each frame, the most square-root watts for a value of 1. Zero if it holds nothing."""
+
+
+class Radiate(Order):
+    """Non-coherent access: send a frame's values as energies, and then pilots."""
+
+    slot: Slot
+    frame: Count
+    precompensation: Precompensation
+    amplitude: _Level
+    pilot_w: _Level
+
+
 class CountBlocks(Order):
     """With orthogonal access: asks how long the device's message is."""
 
@@ -257,8 +276,8 @@ class Intended(Reply):
     offered_energy: _Level
 
 
-class Unrounded(Reply):
-    """The answer to a `Report` with orthogonal access."""
+class Held(Reply):
+    """The answer to a `Report` where nothing is masked: the values, before any rounding."""
 
     values: RealArray
 

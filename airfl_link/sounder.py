@@ -8,9 +8,10 @@ import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_link.estimators.clock import Correction, Fix
-from airfl_link.estimators.csi import Csi, CsiEstimator
+from airfl_link.estimators.coarse import follow, residual_cfo_hz
+from airfl_link.estimators.csi import Csi, CsiEstimator, mean_delay_samples
 from airfl_link.estimators.ranging import Arrival
-from airfl_link.rejection import Attempts, RadioFaults, Rejected, name_devices
+from airfl_link.rejection import Attempts, HostTooSlow, RadioFaults, Rejected, name_devices
 from airfl_link.scheduler import Scheduler
 from airfl_link.synchroniser import Synchroniser, Transmitters
 from flowgraphs.radios.interface import ReceiveRadio, Slot
@@ -70,6 +71,8 @@ class Sounder:
             radio, self.scheduler, transmitters, self._receiver, waveform, settings, devices
         )
         self.tracks = settings.is_free and settings.tracking
+        self.needs_phase = True
+        """Otherwise only frequency and timing are followed, which works at any latency."""
         self._last_block: tuple[int, ...] = ()
 
     def close(self) -> None:
@@ -94,7 +97,7 @@ class Sounder:
         self.sync.poll(devices, adapt=True)
         arrivals = self.sync.range(devices, slot, powers_w)
         if self.tracks:
-            stale_rad2 = max(map(self._staleness_rad2, devices))
+            stale_rad2 = max(map(self._staleness_rad2, devices)) if self.needs_phase else 0
             if arrivals or stale_rad2 > _UNSETTLED_RAD2:
                 self._settle(devices, slot, powers_w)
             elif stale_rad2 > _SETTLED_RAD2 * math.sqrt(frames):
@@ -121,7 +124,9 @@ class Sounder:
         capture = self.capture(ordered.slot, ordered.start_sample, self.estimator.codes.symbols)
         csi = self.estimator(capture.cells, devices, ordered.powers_w[devices])
         fixes = {device: Fix(sent, 0.0, -1) for device, sent in ordered.corrections.items()}
-        if self.tracks:
+        if not self.needs_phase:
+            self.follow_coarsely(ordered.corrections, csi, capture.cells)
+        elif self.tracks:
             same_block, self._last_block = (
                 ordered.slot.block == self._last_block,
                 ordered.slot.block,
@@ -133,6 +138,16 @@ class Sounder:
                     ordered.corrections[device], csi.response[row], errors[row], same_block
                 )
         return Sounding(csi, capture, fixes)
+
+    def follow_coarsely(self, sent: Mapping[int, Correction], csi: Csi, cells: Complexes) -> None:
+        """Let the clocks learn frequency and timing from the `cells` of pilots that gave `csi`."""
+        if self.tracks:
+            waveform = self.waveform
+            late = mean_delay_samples(waveform, csi.response) - waveform.prefix / 2
+            off_hz = residual_cfo_hz(waveform, self.estimator.codes, cells, csi.devices)
+            for row in np.flatnonzero(~_is_misaligned(csi)):
+                device = csi.devices[row]
+                follow(self.sync.clocks[device], waveform, sent[device], late[row], off_hz[row])
 
     def sound(
         self, devices: Sequence[int], slot: Slot, powers_w: Reals, not_before: int = 0
@@ -163,6 +178,15 @@ class Sounder:
         self.sync.note(rejection)
         return rejection
 
+    def diagnose_since(
+        self, last_loss: RadioFaults | None, rejection: Rejected, devices: Sequence[int]
+    ) -> Rejected:
+        """The same for a frame that began after `last_loss`: a newer loss is why it failed."""
+        cause = self.diagnose(rejection, devices)
+        if not isinstance(cause, HostTooSlow) and self.sync.last_loss is not last_loss:
+            return self.sync.last_loss or cause
+        return cause
+
     def retry(
         self, attempt: Callable[[int], T], what: str, devices: Sequence[int], events: list[str]
     ) -> T:
@@ -177,7 +201,7 @@ class Sounder:
     def summary(self) -> dict[str, Any]:
         """What a run has found out about its hosts, and about each device's oscillator."""
         found: dict[str, Any] = {"realtime": self.sync.realtime} if self.settings.is_real else {}
-        if self.tracks:
+        if self.tracks and self.needs_phase:
             noise = [c.tracker.noise if c.tracker else (None, None) for c in self.sync.clocks]
             found["white_fm"], found["random_walk_fm"] = map(list, zip(*noise, strict=True))
         return found
@@ -211,5 +235,9 @@ class Sounder:
             self.hear(ordered)
 
 
+def is_heard(csi: Csi) -> Array:
+    return csi.gain >= _LEAST_GAIN_OVER_ERROR * csi.error
+
+
 def _is_misaligned(csi: Csi) -> Array:
-    return (csi.gain < _LEAST_GAIN_OVER_ERROR * csi.error) | (csi.misfit > _MAX_MISFIT)
+    return ~is_heard(csi) | (csi.misfit > _MAX_MISFIT)

@@ -27,9 +27,14 @@ import airfl
 BUSY_S, BUSY_PER_CORE = 5, 4
 HEADINGS = (
     "Case", "Rejected", "NMSE, dB", "Round, ms", "Airtimes", "With evaluation, ms",
-    "Latency, ms", "Underflows", "Late",
+    "Latency, ms", "Underflows", "Late", "Loss over FedAvg",
 )  # fmt: skip
 FREE = {"radio.clock": "free"}
+NON_COHERENT = FREE | {
+    "learning.scheme": "ncairfl",
+    "waveform.carrier_hz": 2_400_000_000,
+    "power.threshold": None,
+}
 
 
 class Case(NamedTuple):
@@ -43,6 +48,8 @@ class Case(NamedTuple):
     airtimes: float = math.inf
     busy_from: int | None = None
     """The round at which other programs take every core for a while."""
+    over_fedavg: float | None = None
+    """The most by which the final training loss may exceed FedAvg's, as a share."""
 
 
 CASES = {
@@ -53,6 +60,7 @@ CASES = {
     "4-msps": Case(2, 100, "", {"waveform.sample_rate_hz": 4_000_000}, 0.02),
     "free": Case(4, 100, "-p 20 -w", FREE, nmse_db=-15, airtimes=3),
     "free-2400": Case(4, 100, "-p 20 -w", FREE | {"waveform.carrier_hz": 2_400_000_000}),
+    "non-coherent": Case(8, 100, "-p 25 -w", NON_COHERENT, over_fedavg=0.03),
     "busy": Case(4, 200, busy_from=50),
     "busy-free": Case(4, 200, "-p 20 -w", FREE, busy_from=50),
 }
@@ -96,7 +104,7 @@ def train(
         server, *devices = (f"ip:127.0.0.1:{port}" for port in ports)
         keys = {
             "learning": {"devices": case.devices, "rounds": case.rounds},
-            "power": {"threshold": 0.2},
+            "power.threshold": 0.2,
             "radio": {"backend": "pluto", "server_uri": server, "device_uris": devices},
             "radio.allow_transmit": True,
         }
@@ -121,6 +129,15 @@ def train(
         return errors.read().strip().rpartition("\n")[2] if run.returncode else "", ends
 
 
+def loss_over_fedavg(folder: Path) -> float:
+    """On the same task, with the same seed."""
+    run = airfl.Run(folder)
+    learning = run.experiment.learning.model_dump() | {"scheme": "fedavg"}
+    keys = {"seed": run.experiment.seed, "learning": learning, "radio.backend": "fast"}
+    ideal = airfl.run(airfl.Experiment(), f"{folder}-fedavg", keys)
+    return run.summary["train_loss"] / ideal.summary["train_loss"] - 1
+
+
 def score(case: Case, folder: Path, ends: list[float]) -> tuple[list[str], bool]:
     rounds = {name: column[1:] for name, column in airfl.Run(folder).rounds.items()}
     rejected = rounds["rejected"].sum() / (rounds["rejected"] + rounds["frames"]).sum()
@@ -132,6 +149,8 @@ def score(case: Case, folder: Path, ends: list[float]) -> tuple[list[str], bool]
     early_s, late_s = np.median(rounds["round_s"][:part]), np.median(rounds["round_s"][-part:])
     met = rejected <= case.rejected and nmse_db <= case.nmse_db and airtimes <= case.airtimes
     met &= late_s < 1.25 * early_s if case.busy_from else True
+    excess = None if case.over_fedavg is None else loss_over_fedavg(folder)
+    met &= excess is None or excess <= case.over_fedavg
     return [
         f"{rejected:.1%}",
         f"{nmse_db:.1f} ({first_db:.1f}, {last_db:.1f})",
@@ -141,6 +160,7 @@ def score(case: Case, folder: Path, ends: list[float]) -> tuple[list[str], bool]
         f"{1e3 * np.median(rounds['latency_s']):.0f}",
         f"{rounds['underflows'].sum():.0f}",
         f"{rounds['late_bursts'].sum():.0f}",
+        "" if excess is None else f"{excess:+.1%}",
     ], bool(met)
 
 

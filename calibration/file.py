@@ -27,6 +27,7 @@ FORMAT_VERSION = 2
 FILE_NAME = "calibration.json"
 
 _BAND_KEYS = ("carrier_hz", "sample_rate_hz", "fft_size", "subcarriers", "dc_guard")
+_LOST_PHASE_DB = -10.0
 _REMEDY = "Give a file that `airfl calibrate` wrote, or calibrate again."
 
 
@@ -81,6 +82,12 @@ class Calibration(Settings):
     def gains(self) -> list[Reals]:
         """Samples of each device's |h|^2, with mean 1."""
         return [np.array(d.channel.gains) / np.mean(d.channel.gains) for d in self.devices]
+
+    @property
+    def holds_phase(self) -> bool:
+        """False if free clocks alone put more error into a coherent sum than a frame may have."""
+        phase_db = self.prediction.phase_db if self.prediction else -np.inf
+        return self.clock == "shared" or phase_db < _LOST_PHASE_DB
 
     def to_json(self) -> str:
         """One key to a line, and a list of numbers on the line of its key."""

@@ -10,9 +10,8 @@ from airfl_core.plugins import is_plugin
 from airfl_link.digital.recording import TurnsHeader, replay_turns
 from airfl_link.setup import Setup
 from airfl_link.sounder import Capture
-from edge_server.frames import Frame
 from edge_server.orthogonal import DecodedSum
-from edge_server.uplink import FramedSum
+from edge_server.uplink import FramedSum, HeardFrame
 from fl.schemes.decoder import Decoder
 from fl.schemes.interface import Scheme
 from fl.schemes.plan import Plan
@@ -38,7 +37,7 @@ _Recording = tuple[Recorded, list[list[Stretch]]]
 def record_round(
     folder: Path,
     setup: Setup,
-    result: FramedSum[Frame] | DecodedSum,
+    result: FramedSum[HeardFrame] | DecodedSum,
     decoder: Decoder,
     estimate: Reals,
 ) -> None:
@@ -105,16 +104,18 @@ def decode_again(recording: Path, received: Replay, code_dir: Path | None) -> Re
     return received._replace(estimate=estimate, witness=decoding)
 
 
-def _of_frames(result: FramedSum[Frame], shared: dict[str, Any]) -> _Recording:
+def _of_frames(result: FramedSum[HeardFrame], shared: dict[str, Any]) -> _Recording:
     header = Header(
         segments=result.layout.segments,
         check_symbols=result.layout.check_symbols,
         sounding_symbols=len(result.frames[0].sounding.cells),
         sqrt_rho=tuple(frame.sqrt_rho for frame in result.frames),
+        noise=result.noise,
         **Header.witness(result.estimate, result.layout.frames, result.layout.frame_entries),
-        **shared,
+        **shared | {"waveform": result.layout.waveform},
     )
-    return header, [[_stretch(frame.sounding), _stretch(frame.burst)] for frame in result.frames]
+    frames = [[_stretch(frame.sounding), _stretch(frame.burst)] for frame in result.frames]
+    return header, [sorted(frame, key=lambda stretch: stretch.start_sample) for frame in frames]
 
 
 def _of_turns(result: DecodedSum, shared: dict[str, Any]) -> _Recording:

@@ -22,6 +22,7 @@ from airfl_link.setup import Setup
 from airfl_link.sounder import Capture, Ordered, Sounder, Sounding
 from airfl_link.survey import Survey
 from edge_server.roster import Roster
+from edge_server.uplink import HeardFrame
 from flowgraphs.layout import Layout
 from flowgraphs.precompensation import Precompensation
 from flowgraphs.radios.interface import Slot
@@ -46,21 +47,11 @@ class Burst:
 
 
 @dataclass(frozen=True)
-class Frame:
-    """An accepted frame. Rows follow the devices of its `Sum`."""
-
-    attempts: int
-    latency_samples: int
-    csi: Csi
+class Frame(HeardFrame):
     gain: Complexes
     """What each device meant to arrive with on each subcarrier: its mask."""
-    sqrt_rho: float
-    """Zero if nobody had anything to send."""
     check_w: Reals
-    sent: list[say.Sent]
     delivery: Delivery
-    sounding: Capture
-    burst: Capture
 
 
 class Frames:

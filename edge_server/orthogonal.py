@@ -130,7 +130,7 @@ class OrthogonalUplink(Uplink[DecodedSum]):
         seen.arrays["received_sample"] = scoring.sample(result.estimate)
         if setup.record.score:
             orders, shape = dict.fromkeys(devices, say.Report()), result.estimate.shape
-            replies = self.roster.ask(orders, say.Unrounded, lambda r: r.values.shape == shape)
+            replies = self.roster.ask(orders, say.Held, lambda r: r.values.shape == shape)
             intended = sum((replies[device].values for device in devices), np.zeros(shape))
             seen.scalars["nmse_db"] = level_db(energy(result.estimate - intended), energy(intended))
             seen.arrays["intended_sample"] = scoring.sample(intended).astype(np.float32)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from airfl_link.rejection import Attempts, HostTooSlow, RadioFaults, Rejected
+from airfl_link.rejection import Attempts, RadioFaults, Rejected
 from airfl_link.sounder import Ordered
 from edge_server.frames import Burst, Frame, Frames
 from flowgraphs.radios.interface import Slot
@@ -119,12 +119,9 @@ class Pipeline:
     @contextmanager
     def _retrying(self, index: int, last_loss: RadioFaults | None) -> Iterator[None]:
         """A frame that is rejected in here waits for its next attempt."""
-        sounder = self._sounder
         try:
             yield
         except Rejected as rejection:
-            cause = sounder.diagnose(rejection, self.devices)
-            if not isinstance(cause, HostTooSlow) and sounder.sync.last_loss is not last_loss:
-                cause = sounder.sync.last_loss or cause
+            cause = self._sounder.diagnose_since(last_loss, rejection, self.devices)
             self._attempts[index].reject(cause)
             self._waiting.appendleft(index)

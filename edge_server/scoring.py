@@ -12,7 +12,7 @@ from airfl_link import messages as say
 from airfl_link.estimators.csi import Csi, mean_delay_samples
 from airfl_link.overhead import sum_costs
 from edge_server.frames import Frame
-from edge_server.uplink import FramedSum, Uplink
+from edge_server.uplink import FramedSum, HeardFrame, Uplink
 from fl.observations import Observations, level_db, spread
 
 _SAMPLE_ENTRIES = 256
@@ -21,9 +21,7 @@ _SPECTRUM_BLOCKS = 64
 
 def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
     frames, first = result.frames, result.frames[0]
-    seen = Observations(
-        _costs(uplink, result) | timing(uplink, max(f.latency_samples for f in frames))
-    )
+    seen = Observations(costs(uplink, result, [frame.check_w.sum() for frame in frames]))
     per_device = _per_device(uplink, result)
     if uplink.survey.doppler_hz.any():
         per_device["doppler_hz"] = uplink.survey.doppler_hz[result.devices]
@@ -33,7 +31,6 @@ def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
     seen.arrays["spectrum_db"] = spectrum_db(first.burst.samples, uplink.setup.waveform.fft_size)
     seen.scalars |= {
         "sent_share": float(per_device["sent_share"].mean()),
-        "sqrt_rho": min((frame.sqrt_rho for frame in frames if frame.sqrt_rho), default=math.nan),
         "incoherence": float(np.mean([frame.delivery.incoherence for frame in frames])),
     }
     if uplink.setup.record.score:
@@ -125,11 +122,15 @@ def sample(vector: Reals) -> Reals:
     return vector[:: max(1, len(vector) // _SAMPLE_ENTRIES)][:_SAMPLE_ENTRIES]
 
 
-def _costs(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, float]:
+def costs(
+    uplink: Uplink[Any], result: FramedSum[HeardFrame], checks_w: Sequence[float]
+) -> dict[str, float]:
     frames, pilots_w = result.frames, uplink.survey.pilots_w[result.devices].sum()
-    attempts, checks_w = [f.attempts for f in frames], [f.check_w.sum() for f in frames]
+    attempts = [frame.attempts for frame in frames]
     sounding_symbols = uplink.sounder.estimator.codes.symbols
-    return sum_costs(result.layout, sounding_symbols, pilots_w, attempts, checks_w)
+    columns = sum_costs(result.layout, sounding_symbols, pilots_w, attempts, checks_w)
+    columns["sqrt_rho"] = min((f.sqrt_rho for f in frames if f.sqrt_rho), default=math.nan)
+    return columns | timing(uplink, max(frame.latency_samples for frame in frames))
 
 
 def timing(uplink: Uplink[Any], latency_samples: int) -> dict[str, float]:

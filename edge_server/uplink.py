@@ -9,9 +9,10 @@ import numpy as np
 from airfl_core.arrays import Array, Reals
 from airfl_core.units import to_db
 from airfl_link import messages as say
+from airfl_link.estimators.csi import Csi
 from airfl_link.overhead import pilot_costs
 from airfl_link.setup import Setup
-from airfl_link.sounder import Sounder
+from airfl_link.sounder import Capture, Sounder
 from airfl_link.survey import Survey
 from edge_server.roster import Roster
 from fl.link import Access, Link, S, Sum
@@ -19,7 +20,22 @@ from fl.observations import Observations
 from flowgraphs.layout import Layout
 from flowgraphs.radios.interface import Slot
 
-F = TypeVar("F")
+
+@dataclass(frozen=True)
+class HeardFrame:
+    """An accepted frame. Rows follow the devices of its sum."""
+
+    attempts: int
+    latency_samples: int
+    csi: Csi
+    sqrt_rho: float
+    """Zero if nobody had anything to send."""
+    sent: list[say.Sent]
+    sounding: Capture
+    burst: Capture
+
+
+F = TypeVar("F", covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +43,9 @@ class FramedSum(Sum, Generic[F]):
     """A sum whose estimate comes from the received samples of these frames alone."""
 
     layout: Layout
-    frames: list[F]
+    frames: Sequence[F]
+    noise: float | None = None
+    """sigma^2, if the estimate is of energies, from which it was taken off."""
 
 
 class Uplink(Link[S]):

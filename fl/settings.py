@@ -26,8 +26,9 @@ class LearningSettings(Settings):
 
     scheme: Annotated[Name[str], name_or_plugin(*SCHEMES)] = "airfl-mem"
     """fedavg (no channel), ota (no memory), ota-smem (one round of memory), airfl-mem (long-term
-    memory), ota-unbiased (no memory, divided by the keep rate), obda (a vote on signs), digital
-    (coded bits, in turns), or module:name for your own scheme or memory rule."""
+    memory), ota-unbiased (no memory, divided by the keep rate), obda (a vote on signs), ncairfl,
+    energy-pair and fsk-vote (which need no phase), digital (coded bits, in turns), or module:name
+    for your own scheme or memory rule."""
     top_k: float = Field(1.0, gt=0, le=1)
     """The share of its entries that a device sends. The scheme's memory, if it has one, keeps the
     rest."""

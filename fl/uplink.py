@@ -188,6 +188,17 @@ class Uplink:
         rngs = (self._fading_rng(round_number, device) for device in range(len(self.snr)))
         return self.snr * [self._fading(rng, uses).mean(dtype=float) for rng in rngs]
 
+    def strengths(
+        self, round_number: int, attempt: int, device: int, shape: tuple[int, int, int]
+    ) -> tuple[Reals, float]:
+        """|h|^2 in (frames, symbols, subcarriers) of a sum, and the mean that a survey finds."""
+        rng, is_static = self._fading_rng(round_number, device), self.fading == "static"
+        strength = self._fading(rng, math.prod(shape[1:] if is_static else shape))
+        mean = float(strength.mean(dtype=float)) if is_static else 1.0
+        if self.csi_error:
+            strength = np.abs(self._aged(np.sqrt(strength), device, round_number, attempt)) ** 2
+        return strength.reshape(-1, *shape[1:]), mean
+
     def snrs_of_turn(self, round_number: int, frame: int, device: int, uses: int) -> list[Reals]:
         """At full power and with no inversion: on each use as it was sounded, and as it is met."""
         return 2 * [self.snr[device] * self._fading(self._fading_rng(round_number, device), uses)]

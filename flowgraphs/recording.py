@@ -20,12 +20,13 @@ from airfl_core.arrays import Complexes, Reals
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, check_version, writing
 from airfl_core.limits import MAX_ENTRIES, MAX_ROUNDS
+from flowgraphs.energy_layout import EnergyLayout
 from flowgraphs.layout import Layout
 from flowgraphs.sigmf_files import COPY_AGAIN, DATA, META, File, open_recording, stem_of
 from flowgraphs.waveform import Waveform
 from flowgraphs.witness import Witness
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _PREFIX = "airfl:"
 _DATATYPE, _SAMPLE = "cf32_le", np.dtype("<c8")
 _MAX_META_BYTES = 64 * 2**20
@@ -74,10 +75,12 @@ class Header(Recorded):
     """Of a round whose frames are sums."""
 
     segments: _Count
-    check_symbols: _Count
+    check_symbols: int = Field(ge=0, le=MAX_ENTRIES)
     sounding_symbols: _Count
     sqrt_rho: tuple[Annotated[float, Field(ge=0)], ...] = Field(min_length=1)
     """For each frame."""
+    noise: float | None = Field(None, ge=0)
+    """Since version 5: sigma^2, if the access is non-coherent. Pilots then follow their burst."""
 
     @model_validator(mode="after")
     def _segments_hold_payload(self) -> Self:
@@ -88,7 +91,13 @@ class Header(Recorded):
     @property
     def layout(self) -> Layout:
         shape = self.entries, len(self.sqrt_rho), self.segments, self.check_symbols
-        return Layout(self.waveform, self.seed, *shape)
+        return (Layout if self.noise is None else EnergyLayout)(self.waveform, self.seed, *shape)
+
+    def estimate(self, bursts: Sequence[Complexes]) -> Reals:
+        """The received sum, from the cells of each frame's burst."""
+        if isinstance(layout := self.layout, EnergyLayout):
+            return layout.energies(bursts, self.sqrt_rho, self.noise or 0, self.round)
+        return layout.estimate(bursts, self.sqrt_rho, self.round)
 
     @property
     def contents(self) -> str:
@@ -99,6 +108,8 @@ class Header(Recorded):
         parts = [("sounding pilots", self.sounding_symbols), checks]
         for symbols in np.bincount(layout.segment_of_symbol).tolist():
             parts += [("payload", symbols), checks]
+        if self.noise is not None:
+            parts = [("payload", layout.payload_symbols), ("check pilots", self.sounding_symbols)]
         for frame in range(layout.frames):
             for label, symbols in parts:
                 yield symbols, {"core:label": label, "airfl:frame": frame}
@@ -175,12 +186,14 @@ def replay(recording: Path) -> Replay:
 
     header, checksum = read_header(recording, Header)
     layout = header.layout
-    symbols = [header.sounding_symbols, layout.burst_symbols] * layout.frames
-    bursts = islice(read_stretches(recording, symbols, header, checksum), 1, None, 2)
+    symbols, first = [header.sounding_symbols, layout.burst_symbols] * layout.frames, 1
+    if header.noise is not None:
+        symbols, first = symbols[::-1], 0
+    bursts = islice(read_stretches(recording, symbols, header, checksum), first, None, 2)
     with closing(Receiver(header.waveform)) as receiver:
         cells = [receiver.demodulate(burst) for burst in bursts]
     with np.errstate(all="ignore"):
-        estimate = header.layout.estimate(cells, header.sqrt_rho, header.round)
+        estimate = header.estimate(cells)
     if not np.isfinite(estimate).all():
         raise InputError(f"{recording} gives an estimate that is not finite. {COPY_AGAIN}")
     return Replay(header, estimate, header, checksum is not None)

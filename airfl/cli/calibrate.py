@@ -25,15 +25,20 @@ def calibrate(
     """Measure the radios, recommend settings, and predict the NMSE."""
     from airfl.console.calibration_table import describe
     from airfl.console.progress import show_notices
-    from airfl.experiment.file import parse_overrides
+    from airfl.experiment.file import load_experiment, parse_overrides
     from airfl.operations import calibrating
     from airfl_core.errors import RunError
     from calibration.file import FILE_NAME
+    from fl.schemes.registry import load_scheme
 
     overrides = parse_overrides(changes)
     with show_notices():
         found = calibrating.calibrate(experiment, out, overrides, entries=entries, remote=remote)
     print(describe(found))
     print(f"\nWrote {out / FILE_NAME} and {out / calibrating.PLOTS_NAME}.")
-    if found.trial.failure:
+    learning = load_experiment(experiment, overrides).learning
+    needs_phase = load_scheme(learning.scheme, learning.code_dir).access == "coherent"
+    if found.trial.failure and not (needs_phase or found.holds_phase):
+        print(f"The coherent test sums failed, which does not matter to {learning.scheme}.")
+    elif found.trial.failure:
         raise RunError(f"The measurements are saved, but a test sum failed. {found.trial.failure}")

@@ -10,7 +10,7 @@ ExperimentArgument = Annotated[
     typer.Argument(
         metavar="EXPERIMENT",
         help="A TOML file, or a preset: demo, paper, cell-edge, pluto-emulated, "
-        "pluto-emulated-free.",
+        "pluto-emulated-free, pluto-emulated-noncoherent.",
         show_default=False,
     ),
 ]

@@ -124,7 +124,12 @@ def _advice(found: Calibration) -> str:
     if advice.tx_gain_db is not None:
         gains = ", ".join(f"{gain_db:g}" for gain_db in advice.tx_gain_db)
         lines += [f"  radio.tx_gain_db = [{gains}]", f"  radio.rx_gain_db = {advice.rx_gain_db:g}"]
-    return "\n".join([*lines, f"  waveform.prefix = {advice.prefix}"])
+    lines += [f"  waveform.prefix = {advice.prefix}"]
+    if not found.holds_phase:
+        lines += [
+            '  learning.scheme = "ncairfl"  # these clocks cannot hold phase, and it needs none'
+        ]
+    return "\n".join(lines)
 
 
 def _nmse(found: Calibration) -> str:

@@ -140,21 +140,24 @@ class _Bar(_Lines):
 def _settings(experiment: Experiment) -> str:
     learning, waveform, power = experiment.learning, experiment.waveform, experiment.power
     threshold = "per device" if isinstance(power.threshold, tuple) else power.threshold
+    scheme = load_scheme(learning.scheme, learning.code_dir)
+    inverts = scheme.access == "coherent"
     lines = [
         f"Learning  {learning.scheme}, {learning.model} on {learning.data_name}, "
         f"K = {learning.devices}, {learning.rounds} rounds, seed {experiment.seed}",
         f"Uplink    {describe_backend(experiment)}, {waveform.carrier_hz / 1e6:g} MHz, "
-        f"{waveform.packing} packing",
+        + (f"{waveform.packing} packing" if inverts else f"{scheme.access} access"),
     ]
-    if not load_scheme(learning.scheme, learning.code_dir).uses_channel():
+    if not scheme.uses_channel():
         lines[1] = f"Uplink    error-free: {learning.scheme} sends nothing over the air"
     elif experiment.channel.replay and not experiment.radio.is_real:
         lines.append(f"Channel   replayed from {experiment.channel.replay}")
     elif not experiment.radio.is_real:
         snr_db = to_db(experiment.snr())
         span = " to ".join(dict.fromkeys(f"{level:.0f}" for level in (snr_db.min(), snr_db.max())))
+        channel = f"Channel   {describe_fading(experiment)}, SNR {span} dB"
         lines.append(
-            f"Channel   {describe_fading(experiment)}, SNR {span} dB, threshold {threshold}"
+            f"{channel}, threshold {threshold}" if inverts else channel
         )
     return "\n".join(lines)
 

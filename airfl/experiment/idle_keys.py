@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from operator import attrgetter
 
 from airfl.experiment.tables import KEYS, Experiment
-from airfl_core.plugins import is_plugin
 from airfl_link.fast.link import FOLLOWS, FOLLOWS_ON_FRAMES
-from fl.schemes.registry import stated_scheme
+from fl.link import Access
 from flowgraphs.channel.profiles import PROFILES
 from flowgraphs.channel.settings import ChannelSettings
 
@@ -21,18 +20,29 @@ _OF_CONVERTERS = {
     "radio": "tx_gain_db rx_gain_db backoff_db",
     "channel": "dc_offset_db iq_image_db",
 }
-_OF_SUMS = {
-    "power": "threshold policy gradient_bound smoothness",
-    "waveform": "packing interleave",
-    "radio": "reject max_incoherence max_stray",
+_UNREAD_BY_ACCESS: dict[Access, dict[str, str]] = {
+    "coherent": {"learning": "quantiser_bits"},
+    "non-coherent": {
+        "learning": "delivery_feedback quantiser_bits",
+        "power": "threshold policy gradient_bound smoothness",
+        "waveform": "packing interleave dft_spread",
+        "channel": "phase_error_rad",
+        "radio": "tracking_interval_s coherence_share max_incoherence max_stray calibration",
+    },
+    "orthogonal": {
+        "power": "threshold policy gradient_bound smoothness",
+        "waveform": "packing interleave",
+        "radio": "reject max_incoherence max_stray",
+    },
+    "none": {"learning": "quantiser_bits"},
 }
 
 
-def idle_key_warnings(experiment: Experiment) -> list[str]:
+def idle_key_warnings(experiment: Experiment, access: Access = "coherent") -> list[str]:
     """One sentence for each reason, with the keys that are off their defaults."""
-    changed = [name for name, key in KEYS.items() if attrgetter(name)(experiment) != key.default]
+    changed = [name for name in KEYS if _is_changed(experiment, name)]
     warnings = []
-    for keys, reason in _idle(experiment):
+    for keys, reason in _idle(experiment, access):
         if idle := [name for name in changed if name in keys]:
             changed = [name for name in changed if name not in keys]
             verb = "has" if len(idle) == 1 else "have"
@@ -40,18 +50,22 @@ def idle_key_warnings(experiment: Experiment) -> list[str]:
     return warnings
 
 
-def _idle(experiment: Experiment) -> Iterator[tuple[set[str], str]]:
+def _is_changed(experiment: Experiment, name: str) -> bool:
+    """Not if its default follows the backend, and it was left at that or turned off."""
+    table, _, key = name.rpartition(".")
+    value, default = attrgetter(name)(experiment), KEYS[name].default
+    is_given = bool(table) and key in getattr(experiment, table).model_fields_set
+    return is_given and value != default and not (default is None and value is False)
+
+
+def _idle(experiment: Experiment, access: Access) -> Iterator[tuple[set[str], str]]:
     radio, channel = experiment.radio, experiment.channel
+    yield _named(_UNREAD_BY_ACCESS[access]), f"with {experiment.learning.scheme}"
     if not radio.has_samples:
         unread = _tables(*FOLLOWS) - _named(FOLLOWS) - _ADDRESSES
         unread -= _named(FOLLOWS_ON_FRAMES) if channel.needs_frames else _named(_OF_FADING)
         reason = 'on the fast link, which is an equation. Try radio.backend = "loopback"'
         yield unread | {"learning.min_devices"}, reason
-    if not is_plugin(scheme := experiment.learning.scheme):
-        if stated_scheme(scheme).access == "orthogonal":
-            yield _named(_OF_SUMS), f"with {scheme}, whose devices take turns"
-        else:
-            yield {"learning.quantiser_bits"}, f"with {scheme}, which sends no bits"
     if radio.is_real:
         yield _tables("channel"), "on real radios: that table describes the emulated air"
     for keys, reason in _idle_in_fading(channel):

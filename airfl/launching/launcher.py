@@ -26,6 +26,7 @@ from airfl_link.sounder import Sounder
 from calibration.file import load_matching
 from edge_server.captures import record_round
 from edge_server.coherent import CoherentUplink
+from edge_server.noncoherent import NonCoherentUplink
 from edge_server.orthogonal import OrthogonalUplink
 from edge_server.remote_devices import RemoteDevices
 from edge_server.roster import Roster
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger("airfl")
 _UPLINKS: dict[Access, Callable[..., Uplink[Any]]] = {
     "coherent": CoherentUplink,
+    "non-coherent": NonCoherentUplink,
     "orthogonal": OrthogonalUplink,
 }
 

@@ -97,7 +97,7 @@ class Aggregator:
         overrides = self._overrides | every_row | {"learning.devices": devices}
         experiment = load_experiment(self._experiment, overrides)
         plan = Plan.of(experiment.learning, experiment.seed, entries)
-        for warning in (*idle_key_warnings(experiment), *plan.warnings()):
+        for warning in (*idle_key_warnings(experiment, plan.scheme.access), *plan.warnings()):
             _log.warning("%s", warning)
         if experiment.channel.moves and round_number > 1:  # each launch starts time anew
             seed = number(experiment.seed, "moving round", round_number) >> 1

@@ -133,7 +133,7 @@ def _needs(experiment: "Experiment") -> set[str]:
     if experiment.radio.has_samples:
         needed |= {"GNU Radio", "Flowgraph"}
     scheme = stated_scheme(experiment.learning.scheme)
-    if experiment.power.threshold == "optimal" and scheme.uses_channel():
+    if experiment.power.threshold == "optimal" and scheme.access == "coherent":
         needed.add("CVXPY")
     return needed
 

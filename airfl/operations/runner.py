@@ -78,8 +78,9 @@ def _launch_and_train(
             _restore_census(task, Run(writer.folder))
         fleet = backend.fleet(task, writer.folder)
         writer.claim()
+        warnings = idle_key_warnings(experiment, task.plan.scheme.access)
         try:
-            _train(task, model, fleet, writer, progress, idle_key_warnings(experiment))
+            _train(task, model, fleet, writer, progress, warnings)
         except RunError as error:
             with suppress(RunError):  # the rounds so far often show what went wrong
                 write_text(writer.folder / FAILURE, f"{error}\n")

@@ -129,6 +129,14 @@ class Evidence:
             return not np.isnan([self.rounds["sqrt_rho"], self.rounds["frames"]]).all()
         return stated_scheme(name).uses_channel()
 
+    @cached_property
+    def is_coherent(self) -> bool:
+        """Whether the devices inverted their channels. A user's scheme is judged as above."""
+        name = self.experiment.learning.scheme
+        if is_plugin(name) and self.measured("airtime_s").size:
+            return bool(self.measured("incoherence").size)
+        return stated_scheme(name).access == "coherent"
+
     @property
     def took_turns(self) -> bool:
         """Whether the devices sent bits, so that no sum was made in the air."""
@@ -150,7 +158,7 @@ class Evidence:
         scored = np.isfinite(self.rounds["predicted_nmse_db"])
         powers = {
             part: mean(np.nan_to_num(from_db(self.rounds[f"{part}_nmse_db"][scored])))
-            for part in ("noise", "csi", "phase", "predicted")
+            for part in ("noise", "csi", "phase", "fading", "predicted")
         }
         powers["measured"] = mean(from_db(self.rounds["nmse_db"]))
         powers["unexplained"] = powers["measured"] - powers["predicted"]

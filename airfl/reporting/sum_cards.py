@@ -12,8 +12,13 @@ _PARTS = {
     "noise": ("Noise", Pen(COLOURS[0])),
     "csi": ("CSI error", Pen(COLOURS[2])),
     "phase": ("Phase and gain", Pen(COLOURS[3])),
+    "fading": ("Random phases and fading", Pen(COLOURS[5])),
 }
 _TRUNCATION = Pen(COLOURS[4], "dashed")
+_TRUNCATION_IS = (
+    " Truncation is the share of the offered energy that the masks held back, which the NMSE "
+    "leaves out."
+)
 _BUDGET_RANGE_DB = 45
 _MAX_GAINS = 5000
 
@@ -29,6 +34,8 @@ def _nmse(run: Evidence) -> Element | None:
     chart.span_at_least(6)
     if run.took_turns:
         return chart.card("The quantisers' error, over the sum. Every bit arrived.")
+    if not run.is_coherent:
+        return chart.card("The error of the summed energies. Near 0 dB is normal: it has no bias.")
     return chart.card("The received sum's error, over the sum of what the masks let through.")
 
 
@@ -50,6 +57,8 @@ def _budget(run: Evidence) -> Element | None:
         "unexplained": ("Unexplained", Pen(GREY)),
         "truncation": ("Truncation", _TRUNCATION),
     }
+    absent = {"fading"} if run.is_coherent else {"csi", "phase", "truncation"}
+    rows = {part: row for part, row in rows.items() if part not in absent}
     floor_db = np.nanmax([error_db[part] for part in rows]) - _BUDGET_RANGE_DB
     bars = []
     for part, (label, pen) in rows.items():
@@ -60,8 +69,8 @@ def _budget(run: Evidence) -> Element | None:
     return card(
         "Error budget (dB, mean power)",
         tag("div.bars", bars),
-        caption="Unexplained is the measured error less the three predicted parts. Truncation is "
-        "the share of the offered energy that the masks held back, which the NMSE leaves out.",
+        caption="Unexplained is the measured error less the predicted parts."
+        + run.is_coherent * _TRUNCATION_IS,
     )
 
 
@@ -107,5 +116,7 @@ def _spectrum(run: Evidence) -> Element | None:
     if isinstance(noise_db := (run.run.summary or {}).get("noise_db"), float):
         chart.rule(noise_db, label="noise floor")
     chart.span_at_least(10)
-    shape = "The first device's turn." if run.took_turns else "Inversion makes it flat."
-    return chart.card(f"{shape} The level is in the receiver's own units.")
+    shape = (
+        run.took_turns * "The first device's turn. " + run.is_coherent * "Inversion makes it flat. "
+    )
+    return chart.card(f"{shape}The level is in the receiver's own units.")

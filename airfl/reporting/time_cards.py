@@ -37,7 +37,12 @@ def _latency(run: Evidence) -> Element | None:
     if not latency_s.any():
         return None
     chart = Chart("Latency in use (ms)")
-    chart.line(rounds["round"], 1e3 * rounds["latency_s"], Pen(INK), "from sounding to sum")
+    chart.line(
+        rounds["round"],
+        1e3 * rounds["latency_s"],
+        Pen(INK),
+        "from sounding to sum" if run.is_coherent else "from order to burst",
+    )
     marks = {"underflows": "underflow", "late_bursts": "late burst"}
     for number, (column, label) in enumerate(marks.items()):
         struck_ms = np.where(rounds[column] > 0, 1e3 * rounds["latency_s"], np.nan)

@@ -10,6 +10,7 @@ from typing import Any
 from airfl_core.arrays import Reals
 from airfl_core.network import NetworkSettings
 from airfl_link.fast.coherent import CoherentLink
+from airfl_link.fast.noncoherent import NonCoherentLink
 from airfl_link.fast.orthogonal import OrthogonalLink
 from airfl_link.setup import RecordSettings, Setup
 from fl.link import Access, ExactLink, LocalLink
@@ -20,6 +21,7 @@ from flowgraphs.waveform import Waveform
 
 _LINKS: dict[Access, Callable[..., LocalLink[Any]]] = {
     "coherent": CoherentLink,
+    "non-coherent": NonCoherentLink,
     "orthogonal": OrthogonalLink,
 }
 

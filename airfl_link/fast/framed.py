@@ -76,6 +76,15 @@ class FramedUplink(Uplink):
         responses = self.response(device, Slot((round_number, frame, 0)), times_s)
         return list(self.snr[device] * np.abs(responses) ** 2)
 
+    def strengths(
+        self, round_number: int, attempt: int, device: int, shape: tuple[int, int, int]
+    ) -> tuple[Reals, float]:
+        """A channel that never changes has its own mean. Any other has 1, in the long run."""
+        early, late = (self.response(device, Slot((0, n, 0)), np.array([n])) for n in (0, 1))
+        mean = float(np.mean(np.abs(early) ** 2)) if np.array_equal(early, late) else 1.0
+        _, met = self._responses(round_number, attempt, device)
+        return np.abs(met[:, self.timetable.layout.payload_rows]) ** 2, mean
+
     def _layout(self, round_number: int, entries: int) -> uplink.Layout:
         rng = generator(self.seed, "interleaver", round_number)
         order = rng.permutation(entries) if self.interleave else None

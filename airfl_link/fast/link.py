@@ -67,7 +67,7 @@ class FastLink(LocalLink[S]):
         self._entries, waveform = entries, setup.waveform
         self._sounding_symbols = CoverCodes.length(self.devices)
         self._doppler_hz, self._timetable = np.zeros(self.devices), None
-        self._layout = Layout.plan(waveform, self.setup.radio, setup.seed, entries, self.devices)
+        self._layout = self._plan_layout()
         uplink: Callable[..., Uplink] = Uplink
         if response:
             self._timetable = self._plan_frames(response)
@@ -98,13 +98,17 @@ class FastLink(LocalLink[S]):
         if self._timetable:
             self._timetable.retries = int(snapshot["retries"])
 
+    def _plan_layout(self) -> Layout:
+        setup, most = self.setup, coherent_symbols(self.setup, self._doppler_hz)
+        sizes = self._entries, self.devices, most
+        return Layout.plan(setup.waveform, setup.radio, setup.seed, *sizes)
+
     def _plan_frames(self, response: Response) -> Timetable:
         """Survey the motion, and shorten the frames to suit it."""
-        setup, waveform, radio = self.setup, self.setup.waveform, self.setup.radio
+        waveform, radio = self.setup.waveform, self.setup.radio
         sounding_s = self._sounding_symbols * waveform.symbol_samples / waveform.sample_rate_hz
         self._doppler_hz = measure_doppler_hz(response, self.devices, sounding_s)
-        most = coherent_symbols(setup, self._doppler_hz)
-        self._layout = Layout.plan(waveform, radio, setup.seed, self._entries, self.devices, most)
+        self._layout = self._plan_layout()
         latency_s = radio.latency_samples(waveform) / waveform.sample_rate_hz
         return Timetable(self._layout, self._sounding_symbols, latency_s)
 

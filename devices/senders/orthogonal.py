@@ -30,7 +30,7 @@ class OrthogonalSender(Sender):
             case say.TakeTurn():
                 return self._transmit(order)
             case say.Report():
-                return say.Unrounded(values=self._message.values)
+                return say.Held(values=self._message.values)
         return None
 
     def deliver(self, measured: Complexes | None, vector: Reals) -> Reals:

@@ -8,7 +8,7 @@ from airfl_core.arrays import Array, Reals
 from fl.link import Deliver
 from fl.schemes.interface import DeviceRound
 from fl.schemes.plan import Plan
-from fl.schemes.state import real_array
+from fl.schemes.state import Unfit, real_array
 from fl.schemes.top_k import Choice, largest
 from fl.uplink import energy
 
@@ -50,6 +50,8 @@ class Encoder:
         )
         with plan.running():
             sent = real_array(self._scheme.encode(device), (plan.length,), " from encode")
+            if plan.scheme.access == "non-coherent" and (sent < 0).any():
+                raise Unfit("a negative value from encode, which no energy can carry")
             device.sent = sent.astype(difference.dtype)
         what = f"device {self._device}'s update in round {round_number}"
         plan.check_finite(device.sent, what, difference, self.state)

@@ -9,6 +9,7 @@ from fl.link import Access
 from fl.schemes.digital import Digital
 from fl.schemes.interface import Scheme
 from fl.schemes.memory_rule import with_rule
+from fl.schemes.noncoherent import EnergyPair, FskVote, NCAirFL
 from fl.schemes.obda import Obda
 from fl.schemes.paper import AirFLMem, FedAvg, Ota, OtaSMem
 from fl.schemes.unbiased import OtaUnbiased
@@ -20,6 +21,9 @@ BUILT_IN: dict[str, type[Scheme]] = {
     "airfl-mem": AirFLMem,
     "ota-unbiased": OtaUnbiased,
     "obda": Obda,
+    "ncairfl": NCAirFL,
+    "energy-pair": EnergyPair,
+    "fsk-vote": FskVote,
     "digital": Digital,
 }
 

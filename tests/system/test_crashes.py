@@ -69,6 +69,15 @@ def test_a_run_that_is_killed_at_each_step_ends_where_an_unbroken_one_does(tmp_p
     assert_same_training(resumed, airfl.run("demo", tmp_path / "unbroken", overrides))
 
 
+def test_a_non_coherent_run_on_free_clocks_survives_a_kill(tmp_path):
+    overrides = {"learning.scheme": "tripwire:NCAirFL", "learning.code_dir": Path(__file__).parent}
+    overrides |= {"learning.devices": 2, "learning.rounds": 3, "learning.eval_every": 3}
+    overrides |= {"radio.clock": "free", "learning.top_k": 0.1, "learning.top_k_choice": "shared"}
+    assert tripped(tmp_path / "broken", "Radiate,3,all,SIGKILL", overrides)[0] == -9
+    resumed = airfl.run("demo", tmp_path / "broken", overrides, resume=True)
+    assert_same_training(resumed, airfl.run("demo", tmp_path / "unbroken", overrides))
+
+
 def test_a_dead_device_is_left_out_and_rejoins_with_its_memory(tmp_path):
     overrides = WIRED | {"learning.rounds": 60, "learning.min_devices": 2}
     assert tripped(tmp_path / "run", "Transmit,4,airfl dev 1,SIGKILL", overrides)[0] == 0

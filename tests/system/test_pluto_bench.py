@@ -56,7 +56,7 @@ def test_without_tracking_the_sum_fails():
         ({"radio.tracking": False}, "Turn radio.tracking on"),
         (
             {"waveform.carrier_hz": 2.4e9, "radio.latency_s": 0.1},
-            "cannot hold.*lower radio.lat",
+            "cannot hold.*scheme = ncairfl.*lower radio.lat",
         ),
     ],
 )

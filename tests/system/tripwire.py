@@ -1,4 +1,4 @@
-"""A memory rule that is the paper's, in a module that sends a real signal at a chosen step.
+"""The paper's memory rule and NCAirFL, in a module that sends a real signal at a chosen step.
 
 The server and the devices import it as a plug-in. ``TRIPWIRE=step,round,victim,signal`` arms it.
 """
@@ -13,6 +13,7 @@ from airfl.run_folder.writer import RunWriter
 from devices.device import Device
 from fl.global_model import GlobalModel
 from fl.memory import long_memory as rule  # noqa: F401
+from fl.schemes.noncoherent import NCAirFL  # noqa: F401
 
 step, round_number, victim, signal_name = os.environ.get("TRIPWIRE", ",0,,").split(",")
 seen = {"round": 0, "updates": 0}

@@ -19,6 +19,8 @@ _INCOHERENCE = _PHASE_RAD**2
 def impaired_sum(run: Evidence) -> list[Finding]:
     """The prediction takes the devices' errors as independent. Where many fall short alike, the
     NMSE is above it, and that is no second cause."""
+    if not run.is_coherent:
+        return [*_lost_energy(run), *_clipping(run)]
     if aged := aged_share(run):
         return [*_moving_channel(run, aged), *_clipping(run)]
     gain = [*_missing_bursts(run), *_phase_error(run)]
@@ -87,6 +89,19 @@ def _missing_bursts(run: Evidence) -> Iterator[Finding]:
         if run.experiment.channel.burst_loss and not run.experiment.radio.is_real:
             remedy = "Lower `channel.burst_loss`."
         yield _undelivered(run, "missing", "Bursts went missing", evidence, remedy)
+
+
+def _lost_energy(run: Evidence) -> Iterator[Finding]:
+    """With non-coherent access, a burst that is missing is lost unless its frame is sent again."""
+    radio, share = run.experiment.radio, run.experiment.channel.burst_loss
+    if (
+        share > _MISSING_SHARE
+        and run.last_round
+        and not (radio.is_real or run.measured("rejected").any())
+    ):
+        evidence = f"The emulated air drops {share:.0%} of the bursts, and none was sent again."
+        remedy = "Set `radio.reject` = true, or lower `channel.burst_loss`."
+        yield Finding("missing", Level.FAULT, "Bursts went missing", evidence, remedy, "sum")
 
 
 def _phase_error(run: Evidence, explained_rad2: float = 0.0) -> Iterator[Finding]:
@@ -211,9 +226,14 @@ def _coherence_remedy(run: Evidence, beside_motion: bool = False) -> str:
         return "Raise the SNR, or lower `waveform.frame_symbols` if the channel moves."
     if radio.is_free and not radio.tracking:
         return "Set `radio.tracking` = true."
-    if radio.is_free:
+    if radio.is_free and run.is_coherent:
         sooner = "use a quicker host" if radio.measures_latency else "lower `radio.latency_s`"
-        return f"Share a reference clock, lower `waveform.carrier_hz`, or {sooner}."
+        return (
+            "Set `learning.scheme` = ncairfl, which needs no phase. Or share a reference clock, "
+            f"lower `waveform.carrier_hz`, or {sooner}."
+        )
+    if radio.is_free:
+        return "Check that the band is quiet, and let the radios warm up."
     return (
         "Check that every radio is locked to the reference, that nothing moves and that the band "
         "is quiet. A lower `waveform.frame_symbols` sounds more often."

@@ -26,7 +26,7 @@ def noise(run: Evidence) -> Iterator[Finding]:
     if not harms:
         evidence += " Noise has no bias, so training may still be fine: compare with FedAvg."
     remedy = f"Raise {_snr_key(run)}."
-    if run.experiment.power.threshold != "optimal":
+    if run.is_coherent and run.experiment.power.threshold != "optimal":
         remedy += " `power.threshold` = optimal keeps power from going into deep fades."
     level = Level.FAULT if harms else Level.CAUTION
     yield Finding("noise", level, "Noise swamps the sum", evidence, remedy, "sum")
@@ -37,7 +37,7 @@ def weak_pilots(run: Evidence) -> Iterator[Finding]:
     limits_w, pilot_w = experiment.setup().limits_w, experiment.power.pilot_w
     at_ceiling = experiment.radio.has_converters and pilot_w >= limits_w.max()
     pilot_snr_db = run.snr_db + to_db((limits_w.max() if at_ceiling else pilot_w) / limits_w)
-    if run.is_fast or np.isnan(pilot_snr_db).all():
+    if run.is_fast or not run.is_coherent or np.isnan(pilot_snr_db).all():
         return
     weakest = np.nanargmin(pilot_snr_db)
     leads = error["csi"] > max(error["noise"] + 3, -25) and pilot_snr_db[weakest] < 15
@@ -98,7 +98,7 @@ def masking(run: Evidence) -> Iterator[Finding]:
 
 def _never_sent_share(run: Evidence) -> float:
     """Beyond what chance would leave unsent in a short run."""
-    if run.experiment.waveform.interleave:
+    if run.experiment.waveform.interleave or not run.is_coherent:
         return 0.0
     if run.is_fast:
         sent = mean(run.rounds["sent_share"])

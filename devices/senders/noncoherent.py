@@ -1,0 +1,69 @@
+"""Non-coherent access, from a device's side: the root of each value, with a random phase."""
+
+import math
+
+import numpy as np
+
+from airfl_core.arrays import Reals
+from airfl_core.seeds import generator
+from airfl_link import messages as say
+from devices.modem import PEAK_MARGIN, Modem
+from devices.senders.interface import Sender
+from flowgraphs.energy_layout import EnergyLayout, random_phases
+from flowgraphs.pilots import CoverCodes
+
+_CREST = 3.3  # over a symbol's rms: with random phases, one sample in 50,000 is larger
+
+
+class NonCoherentSender(Sender):
+    """A burst is a frame's payload, and then the pilots that show that it arrived in step."""
+
+    def __init__(self, modem: Modem, entries: int) -> None:
+        super().__init__(modem, entries)
+        setup = modem.setup
+        self.layout = EnergyLayout.of(setup.waveform, setup.radio, setup.seed, entries)
+        codes = CoverCodes(setup.waveform, setup.learning.devices)
+        self._pilots = codes.cells(modem.device).astype(np.complex64)
+
+    def obey(self, order: say.Order) -> say.Reply | None:
+        match order:
+            case say.Measure():
+                return say.Measured(amplitudes=self._largest_amplitudes())
+            case say.Radiate():
+                return self.transmit(order)
+            case say.Report():
+                return say.Held(values=self._values)
+        return None
+
+    def load(self, vector: Reals, round_number: int) -> None:
+        self._values, self._roots = vector, np.sqrt(self.layout.pack(vector, round_number).real)
+        rng = generator(self._setup.seed, "phases", self._modem.device, round_number)
+        self._payload = self._roots * random_phases(rng, self._roots.shape)
+
+    def transmit(self, order: say.Radiate) -> say.Sent:
+        modem, waveform, symbols = self._modem, self._setup.waveform, self.layout.payload_symbols
+        payload = self._payload[order.frame] * np.float32(order.amplitude)
+        cells = np.concatenate([payload, self._pilots * np.float32(math.sqrt(order.pilot_w))])
+        samples = modem.transmitter.modulate(cells, modem.drive, order.precompensation)
+        clipped = modem.radio.clipped
+        queued = modem.send(order.slot, samples, order.precompensation.start_sample)
+
+        powers = np.abs(samples.reshape(len(cells), -1)[:symbols, waveform.prefix :]) ** 2
+        mean = float(powers.mean(dtype=float))
+        return say.Sent(
+            **vars(queued),
+            power_w=mean / (waveform.occupancy * modem.drive**2),
+            papr=float(powers.max()) / mean if mean else 0.0,
+            clipped=modem.radio.clipped - clipped,
+        )
+
+    def _largest_amplitudes(self) -> Reals:
+        """For each frame, within the power limit and the DAC's range. Zero if it is empty."""
+        modem, roots = self._modem, self._roots
+        energies = np.einsum("fnk,fnk->fn", roots, roots, dtype=float)
+        peaks = np.minimum(_CREST * np.sqrt(energies), roots.sum(axis=2, dtype=float)).max(axis=1)
+        peaks *= modem.drive / math.sqrt(self._setup.waveform.fft_size)
+        with np.errstate(divide="ignore"):
+            by_power = np.sqrt(modem.limit_w * roots[0].size / energies.sum(axis=1))
+            by_peak = PEAK_MARGIN * modem.radio.full_scale / peaks
+        return np.where(peaks > 0, np.minimum(by_power, by_peak), 0)

@@ -1,0 +1,61 @@
+"""How good a non-coherent sum was, and why. Nothing here flows back into the model."""
+
+from typing import Any
+
+import numpy as np
+
+from airfl_core.arrays import Reals
+from airfl_link import messages as say
+from edge_server import scoring
+from edge_server.uplink import FramedSum, HeardFrame, Uplink
+from fl.observations import Observations, level_db, spread
+from fl.uplink import energy
+
+
+def observe(uplink: Uplink[Any], result: FramedSum[HeardFrame]) -> Observations:
+    layout, frames, count = result.layout, result.frames, len(result.devices)
+    seen = Observations(scoring.costs(uplink, result, [0.0] * len(frames)) | {"sent_share": 1.0})
+    rows = scoring.channels(uplink, frames[0].csi, np.mean([f.csi.gain for f in frames], axis=0))
+    rows |= scoring.amplifiers([frame.sent for frame in frames])
+    rows |= {"mask": np.ones(rows["csi"].shape, bool), "sent_share": np.ones(count)}
+    for name, row in rows.items():
+        seen.arrays[name] = spread(row, result.devices, uplink.setup.learning.devices)
+    seen.arrays["received_sample"] = scoring.sample(result.estimate)
+    samples = frames[0].burst.samples
+    seen.arrays["spectrum_db"] = scoring.spectrum_db(samples, layout.waveform.fft_size)
+    if uplink.setup.record.score:
+        orders = dict.fromkeys(result.devices, say.Report())
+        replies = uplink.roster.ask(orders, say.Held, lambda r: r.values.shape == (layout.entries,))
+        values = np.array([reply.values for reply in replies.values()], float)
+        intended = values.sum(axis=0)
+        noise, fading = _variances(uplink, result, values)
+        errors = {
+            "nmse_db": energy(result.estimate - intended),
+            "predicted_nmse_db": noise + fading,
+            "noise_nmse_db": noise,
+            "fading_nmse_db": fading,
+        }
+        seen.scalars |= {name: level_db(error, energy(intended)) for name, error in errors.items()}
+        seen.arrays["intended_sample"] = scoring.sample(intended).astype(np.float32)
+    return seen
+
+
+def _variances(
+    uplink: Uplink[Any], result: FramedSum[HeardFrame], values: Reals
+) -> tuple[float, float]:
+    """The squared error from the noise, and that from the phases and the fading.
+
+    With g_k = |h_k|^2 over its mean and n = sigma^2 / rho, a cell's are n (n + 2 sum_k g_k x_k) and
+    sum_{j != k} g_j g_k x_j x_k + (sum_k (g_k - 1) x_k)^2. Entries meet subcarriers at random.
+    """
+    layout, kappa = result.layout, uplink.survey.kappa[result.devices]
+    size, noise, fading = layout.payload_symbols * layout.waveform.subcarriers, 0.0, 0.0
+    for index, frame in enumerate(result.frames):
+        if frame.sqrt_rho:
+            x = values[:, index * size : (index + 1) * size]
+            g = np.abs(frame.csi.response) ** 2 / kappa[:, None]
+            level = uplink.survey.noise / frame.sqrt_rho**2
+            noise += level * (level * x.shape[1] + 2 * g.mean(axis=1) @ x.sum(axis=1))
+            moments = g @ g.T * (1 - np.eye(len(g))) + (g - 1) @ (g - 1).T
+            fading += np.vdot(x @ x.T, moments) / g.shape[1]
+    return noise, fading
