@@ -2,6 +2,7 @@
 
 MAX_DEVICES = 100_000  # in one process, on the fast backend
 MAX_RADIO_DEVICES = 200  # as processes, each with a flowgraph
+MAX_ANTENNAS = 16
 MAX_ENTRIES = 250_000_000  # d, the length of one vector
 MAX_TOTAL_ENTRIES = 2_000_000_000  # K times d
 MAX_CLASSES = 1_000_000

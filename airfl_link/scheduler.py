@@ -4,7 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from airfl_core.arrays import Complexes
+from airfl_core.errors import RunError
 from airfl_link.latency import AnswerTimes
 from airfl_link.messages import Fault, Queued
 from airfl_link.rejection import SERVER, RadioFaults
@@ -32,7 +35,7 @@ class Scheduler:
     """All times are counts of the server's samples."""
 
     def __init__(self, radio: ReceiveRadio, waveform: Waveform, settings: RadioSettings) -> None:
-        self._radio, self._waveform = radio, waveform
+        self._radio, self._waveform, self._antennas = radio, waveform, settings.antennas
         self.adapts = settings.measures_latency and not radio.lossless
         rate_hz, headroom = waveform.sample_rate_hz, _HEADROOM[settings.clock]
         self.answers: dict[Step, AnswerTimes] = {
@@ -103,8 +106,15 @@ class Scheduler:
             return self._radio.now()
 
     def receive(self, start: int, count: int) -> Complexes:
+        """(antennas, count)."""
         with self.listening():
-            return self._radio.receive(start, count)
+            heard = np.atleast_2d(self._radio.receive(start, count))
+        if heard.shape != (self._antennas, count):
+            raise RunError(
+                f"The server's radio gave samples of the shape {heard.shape}, where (antennas, "
+                f"count) is {(self._antennas, count)}. Mend its driver's `receive`."
+            )
+        return heard
 
     def drain(self) -> None:
         """Let the bursts of abandoned slots pass."""

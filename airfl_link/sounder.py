@@ -9,7 +9,7 @@ import numpy as np
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_link.estimators.clock import Correction, Fix
 from airfl_link.estimators.coarse import follow, residual_cfo_hz
-from airfl_link.estimators.csi import Csi, CsiEstimator, mean_delay_samples
+from airfl_link.estimators.csi import Csi, CsiEstimator
 from airfl_link.estimators.ranging import Arrival
 from airfl_link.rejection import Attempts, HostTooSlow, RadioFaults, Rejected, name_devices
 from airfl_link.scheduler import Scheduler
@@ -32,7 +32,9 @@ _LEAST_GAIN_OVER_ERROR = 10
 class Capture(NamedTuple):
     start_sample: int
     samples: Complexes
+    """(antennas, samples)."""
     cells: Complexes
+    """(antennas, symbols, subcarriers)."""
 
 
 class Ordered(NamedTuple):
@@ -85,7 +87,7 @@ class Sounder:
     def noise(self, slot: Slot) -> Reals:
         """The power on each subcarrier while nobody sends."""
         cells = self.listen(slot, _NOISE_SYMBOLS).cells
-        return np.mean(np.abs(cells.astype(complex)) ** 2, axis=0)
+        return np.mean(np.abs(cells.astype(complex)) ** 2, axis=(0, 1))
 
     def align(
         self, devices: Sequence[int], slot: Slot, powers_w: Reals, frames: int = 1
@@ -135,7 +137,7 @@ class Sounder:
             for row in np.flatnonzero(~_is_misaligned(csi)):
                 device = devices[row]
                 fixes[device] = self.sync.clocks[device].observe_sounding(
-                    ordered.corrections[device], csi.response[row], errors[row], same_block
+                    ordered.corrections[device], csi.responses[row], errors[row], same_block
                 )
         return Sounding(csi, capture, fixes)
 
@@ -143,7 +145,7 @@ class Sounder:
         """Let the clocks learn frequency and timing from the `cells` of pilots that gave `csi`."""
         if self.tracks:
             waveform = self.waveform
-            late = mean_delay_samples(waveform, csi.response) - waveform.prefix / 2
+            late = csi.late_samples(waveform)
             off_hz = residual_cfo_hz(waveform, self.estimator.codes, cells, csi.devices)
             for row in np.flatnonzero(~_is_misaligned(csi)):
                 device = csi.devices[row]

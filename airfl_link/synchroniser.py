@@ -138,7 +138,9 @@ class Synchroniser:
         scheduler.booked_until = scheduler.now() + window + self._ranger.length
         capture = scheduler.receive(first, scheduler.booked_until - first)
         # A search of every carrier is slow, so the one that the device had before is tried first.
-        arrival = (clock.tracker and self._ranger(capture, clock.cfo_hz)) or self._ranger(capture)
+        carriers_hz = [clock.cfo_hz, None] if clock.tracker else [None]
+        tries = (self._ranger(antenna, near_hz) for near_hz in carriers_hz for antenna in capture)
+        arrival = next(filter(None, tries), None)
         if arrival is not None:
             # The centroid of the paths is aimed at the middle of the prefix.
             sample = first + arrival.start_sample - waveform.prefix / 2

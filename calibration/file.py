@@ -23,7 +23,7 @@ from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.waveform import Waveform
 
 FORMAT_VERSION = 2
-"""Version 1 has no latency, no motion, and no learnt noise of the oscillators."""
+"""Version 1 has one antenna, no latency, no motion, and no learnt noise of the oscillators."""
 FILE_NAME = "calibration.json"
 
 _BAND_KEYS = ("carrier_hz", "sample_rate_hz", "fft_size", "subcarriers", "dc_guard")
@@ -61,13 +61,20 @@ class Calibration(Settings):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        lists = [self.noise.subcarriers_db, *(d.channel.response_db for d in self.devices)]
-        if any(len(values) != self.waveform.subcarriers for values in lists):
+        band, channels = self.waveform.subcarriers, [device.channel for device in self.devices]
+        shapes = {(len(channel.response_db), channel.antennas) for channel in channels}
+        if len(self.noise.subcarriers_db) != band or shapes != {
+            (band * self.antennas, self.antennas)
+        }:
             raise ValueError("subcarriers_db and response_db need a value for each subcarrier")
         levels = [self.backoff_db, *(device.tx_gain_db for device in self.devices)]
         if self.has_converters and None in levels:
             raise ValueError(f"{self.backend} needs backoff_db, and each device's tx_gain_db")
         return self
+
+    @property
+    def antennas(self) -> int:
+        return self.devices[0].channel.antennas
 
     @property
     def has_converters(self) -> bool:
@@ -80,8 +87,9 @@ class Calibration(Settings):
 
     @property
     def gains(self) -> list[Reals]:
-        """Samples of each device's |h|^2, with mean 1."""
-        return [np.array(d.channel.gains) / np.mean(d.channel.gains) for d in self.devices]
+        """Samples of each device's |h|^2, whose mean is 1 unless antennas were combined."""
+        samples = [np.array(device.channel.gains) for device in self.devices]
+        return samples if self.antennas > 1 else [gains / gains.mean() for gains in samples]
 
     @property
     def holds_phase(self) -> bool:
@@ -129,6 +137,11 @@ def load_matching(path: str | os.PathLike[str], setup: RadioSetup) -> Calibratio
         raise InputError(
             f"{path} describes {len(found.devices)} devices, but learning.devices is "
             f"{len(limits_w)}. Change that key, or calibrate again."
+        )
+    if found.antennas != setup.radio.antennas:
+        raise InputError(
+            f"{path} was measured with radio.antennas = {found.antennas}, but the experiment has "
+            f"{setup.radio.antennas}. Change that key, or calibrate again."
         )
     for key in _BAND_KEYS:
         if (theirs := getattr(found.waveform, key)) != (ours := getattr(setup.waveform, key)):

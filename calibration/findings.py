@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from airfl_core.arrays import Complexes
+from airfl_core.limits import MAX_ANTENNAS
 from airfl_core.settings import Settings
 from airfl_core.units import from_db
 
@@ -53,23 +54,32 @@ class Channel(Settings):
     error_db: Decibels
     """The variance of the response's entries."""
     response_db: tuple[Decibels, ...]
-    """h on each subcarrier, with its centroid at no delay. If it fades, the last that was seen."""
+    """h on each subcarrier, with its centroid at no delay. If it fades, the last that was seen.
+    Further antennas follow the first."""
     response_rad: tuple[_Signed, ...]
     gains: tuple[_Size, ...]
-    """Samples of |h|^2, block after block. A channel that does not fade has one block."""
+    """Samples of |h|^2 after combining, block after block. If nothing fades, there is one."""
     doppler_hz: _Size = 0.0
     """The Doppler shift that changes a channel as quickly, or 0 if |h| held still in a block."""
+    antennas: int = Field(1, ge=1, le=MAX_ANTENNAS)
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         _same_length(response_db=self.response_db, response_rad=self.response_rad)
-        if sum(self.gains) < 1e-12 or len(self.gains) % len(self.response_db):
+        if sum(self.gains) < 1e-12 or len(self.gains) * self.antennas % len(self.response_db):
             raise ValueError("gains must hold whole blocks of subcarriers, and not only zeros")
         return self
 
     @property
+    def responses(self) -> Complexes:
+        """(antennas, subcarriers)."""
+        h = np.sqrt(from_db(self.response_db)) * np.exp(1j * np.array(self.response_rad))
+        return h.reshape(self.antennas, -1)
+
+    @property
     def response(self) -> Complexes:
-        return np.sqrt(from_db(self.response_db)) * np.exp(1j * np.array(self.response_rad))
+        """At the first antenna."""
+        return self.responses[0]
 
 
 class Stability(Settings):

@@ -21,7 +21,7 @@ def draw_calibration(found: Calibration, title: str) -> Figure:
         axes.grid(alpha=0.3)
     if (count := len(found.devices)) <= _MOST_IN_A_LEGEND:
         names = [f"device {number}" for number in range(count)]
-        figure.legend(figure.axes[1].lines, names, loc="outside lower center", ncols=count)
+        figure.legend(figure.axes[1].lines[:count], names, loc="outside lower center", ncols=count)
     return figure
 
 
@@ -46,11 +46,16 @@ def _noise(axes: Axes, found: Calibration) -> None:
 
 
 def _responses(axes: Axes, found: Calibration) -> None:
-    for device in found.devices:
-        snr_db = tuple(device.snr_db + level_db for level_db in device.channel.response_db)
-        _across_band(axes, found, snr_db)
+    for antenna in range(found.antennas):  # the legend takes the first antenna's lines
+        for number, device in enumerate(found.devices):
+            snr_db = device.snr_db + to_db(np.abs(device.channel.responses[antenna]) ** 2)
+            style = {"color": f"C{number}", "linestyle": ":" if antenna else "-"}
+            _across_band(axes, found, tuple(snr_db), **style)
     fades = any(device.channel.fades for device in found.devices)
-    axes.set(title="Response" + " in the last block" * fades, ylabel="SNR at the limit (dB)")
+    dotted = "; further antennas dotted" * (found.antennas > 1)
+    axes.set(
+        title="Response" + " in the last block" * fades + dotted, ylabel="SNR at the limit (dB)"
+    )
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, high - 6), max(high, low + 6))
 
@@ -60,7 +65,11 @@ def _gains(axes: Axes, found: Calibration) -> None:
         axes.step(to_db(np.sort(gains)), np.arange(1, len(gains) + 1) / len(gains), where="post")
     levels_db = np.linspace(-30, 10)
     axes.plot(levels_db, -np.expm1(-from_db(levels_db)), "k:", label="Rayleigh")
-    axes.set(title="Distribution of gains", xlabel="|h|² (dB)", ylabel="Share below")
+    axes.set(
+        title="Distribution of gains" + " after combining" * (found.antennas > 1),
+        xlabel="|h|² (dB)",
+        ylabel="Share below",
+    )
     axes.set(xlim=(-30, 10), yscale="log", ylim=(1e-3, 1.2))
     axes.legend(loc="lower right")
 

@@ -10,6 +10,7 @@ from airfl_core.plugins import is_plugin
 from airfl_link.digital.recording import TurnsHeader, replay_turns
 from airfl_link.setup import Setup
 from airfl_link.sounder import Capture
+from edge_server.frames import Frame
 from edge_server.orthogonal import DecodedSum
 from edge_server.uplink import FramedSum, HeardFrame
 from fl.schemes.decoder import Decoder
@@ -53,6 +54,7 @@ def record_round(
         "round": result.round,
         "devices": tuple(result.devices),
         "waveform": setup.waveform,
+        "antennas": radio.antennas,
         "seed": setup.seed,
         "entries": len(result.estimate),
         "decoding": _decoding(setup, result.round, decoder.plan, estimate),
@@ -108,9 +110,10 @@ def _of_frames(result: FramedSum[HeardFrame], shared: dict[str, Any]) -> _Record
     header = Header(
         segments=result.layout.segments,
         check_symbols=result.layout.check_symbols,
-        sounding_symbols=len(result.frames[0].sounding.cells),
+        sounding_symbols=result.frames[0].sounding.cells.shape[1],
         sqrt_rho=tuple(frame.sqrt_rho for frame in result.frames),
         noise=result.noise,
+        combiners=Header.describe([f.combiners for f in result.frames if isinstance(f, Frame)]),
         **Header.witness(result.estimate, result.layout.frames, result.layout.frame_entries),
         **shared | {"waveform": result.layout.waveform},
     )

@@ -70,7 +70,7 @@ class CoherentUplink(Uplink[MaskedSum]):
         if np.isnan(self.thresholds[devices]).any():
             floor = _THRESHOLD_OVER_CSI_ERROR * survey.csi_error
             self._frames.thresholds = choose_thresholds(
-                setup.learning, setup.power, survey.snr, floor, self._gains
+                setup.learning, setup.power, survey.snr, floor, self._gains, setup.radio.antennas
             )
 
     def sound(self, round_number: int, devices: list[int]) -> tuple[Reals, Observations]:
@@ -99,7 +99,7 @@ class CoherentUplink(Uplink[MaskedSum]):
         if follows_closely:
             self._sound_ahead(round_number + 1, devices, frames)
         with self._frames.timing("receive_s"):
-            cells, roots = zip(*((f.burst.cells, f.sqrt_rho) for f in frames), strict=True)
+            cells, roots = zip(*((f.cells, f.sqrt_rho) for f in frames), strict=True)
             estimate = self.layout.estimate(cells, roots, round_number)
         gains = np.stack([frame.delivery.segment_gains for frame in frames], axis=1)
         return MaskedSum(

@@ -47,15 +47,20 @@ def _variances(
 
     With g_k = |h_k|^2 over its mean and n = sigma^2 / rho, a cell's are n (n + 2 sum_k g_k x_k) and
     sum_{j != k} g_j g_k x_j x_k + (sum_k (g_k - 1) x_k)^2. Entries meet subcarriers at random.
+    With N antennas, g_k is their mean, g_j g_k is |h_j^H h_k / N|^2, and the noise's part falls
+    by N.
     """
     layout, kappa = result.layout, uplink.survey.kappa[result.devices]
     size, noise, fading = layout.payload_symbols * layout.waveform.subcarriers, 0.0, 0.0
+    antennas = uplink.setup.radio.antennas
     for index, frame in enumerate(result.frames):
         if frame.sqrt_rho:
             x = values[:, index * size : (index + 1) * size]
-            g = np.abs(frame.csi.response) ** 2 / kappa[:, None]
+            h = frame.csi.responses / np.sqrt(kappa * antennas)[:, None, None]
+            g = np.sum(np.abs(h) ** 2, axis=1)
             level = uplink.survey.noise / frame.sqrt_rho**2
-            noise += level * (level * x.shape[1] + 2 * g.mean(axis=1) @ x.sum(axis=1))
-            moments = g @ g.T * (1 - np.eye(len(g))) + (g - 1) @ (g - 1).T
+            noise += level * (level * x.shape[1] + 2 * g.mean(axis=1) @ x.sum(axis=1)) / antennas
+            overlaps = np.sum(np.abs(np.einsum("jns,kns->jks", h.conj(), h)) ** 2, axis=2)
+            moments = overlaps * (1 - np.eye(len(g))) + (g - 1) @ (g - 1).T
             fading += np.vdot(x @ x.T, moments) / g.shape[1]
     return noise, fading

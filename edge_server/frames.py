@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from airfl_core.antennas import combine
 from airfl_core.arrays import Complexes, Reals
 from airfl_link import messages as say
 from airfl_link.estimators.clock import Correction
-from airfl_link.estimators.csi import Csi
 from airfl_link.estimators.delivery import Delivery, DeliveryEstimator
 from airfl_link.frame_check import FrameCheck, Incoherent
 from airfl_link.overhead import check_amplitude, coherent_symbols
@@ -23,6 +23,7 @@ from airfl_link.sounder import Capture, Ordered, Sounder, Sounding
 from airfl_link.survey import Survey
 from edge_server.roster import Roster
 from edge_server.uplink import HeardFrame
+from fl.combining import choose_combiners
 from flowgraphs.layout import Layout
 from flowgraphs.precompensation import Precompensation
 from flowgraphs.radios.interface import Slot
@@ -39,6 +40,8 @@ class Burst:
     start_sample: int
     latency_samples: int
     sounding: Sounding
+    combiners: Complexes
+    response: Complexes
     corrections: dict[int, Correction]
     offers: list[say.Offer]
     sqrt_rho: float
@@ -48,6 +51,12 @@ class Burst:
 
 @dataclass(frozen=True)
 class Frame(HeardFrame):
+    combiners: Complexes
+    """w: (antennas, subcarriers)."""
+    response: Complexes
+    """The CSI behind them, which the devices inverted: (devices, subcarriers)."""
+    cells: Complexes
+    """The burst behind them: (symbols, subcarriers)."""
     gain: Complexes
     """What each device meant to arrive with on each subcarrier: its mask."""
     check_w: Reals
@@ -96,7 +105,7 @@ class Frames:
             return self.sounder.order(devices, slot, pilots_w, not_before)
 
     def transmit(self, ordered: Ordered) -> Burst:
-        """Feed back the CSI, take the least rho that is offered, and order the burst.
+        """Combine and feed back the CSI, take the least rho that is offered, and order the burst.
 
         Devices modulate before they offer, so that only a scaling is left once rho is known. On
         free clocks the samples depend on the slot, which must then be booked first.
@@ -104,11 +113,14 @@ class Frames:
         sounder, scheduler, waveform = self.sounder, self.sounder.scheduler, self.setup.waveform
         with self.timing("sound_s"):
             sounding = sounder.hear(ordered)
-            sounder.check_alignment(sounding.csi)
+            sounder.check_alignment(csi := sounding.csi)
+            roots_w = np.sqrt(self.setup.limits_w[csi.devices])[:, None, None]
+            combiners = choose_combiners(roots_w * csi.responses)
+            response = combine(combiners, csi.responses.swapaxes(0, 1))
         with self.timing("transmit_s"):
             offers = None
             if not self.setup.radio.is_free:
-                offers = self._collect_offers(ordered.slot, sounding.csi, {})
+                offers = self._collect_offers(ordered, response, {})
             booking = scheduler.book(self.layout.burst_symbols, "burst")
             start = booking.start_sample
             middle = start + self.layout.burst_symbols * waveform.symbol_samples / 2
@@ -117,13 +129,24 @@ class Frames:
                 for device, fix in sounding.fixes.items()
             }
             bends = {k: sent.precompensation(waveform, start) for k, sent in corrections.items()}
-            offers = offers or self._collect_offers(ordered.slot, sounding.csi, bends)
+            offers = offers or self._collect_offers(ordered, response, bends)
             sqrt_rho = min((offer.sqrt_rho for offer in offers if offer.sqrt_rho), default=0.0)
             amplitudes = np.array([self._check_amplitude(offer, sqrt_rho) for offer in offers])
             slot = ordered.slot._replace(summing=True)
             sent = self._order_burst(slot, booking, bends, sqrt_rho, amplitudes)
-        lead = booking.lead_samples
-        return Burst(slot, start, lead, sounding, corrections, offers, sqrt_rho, amplitudes, sent)
+        return Burst(
+            slot=slot,
+            start_sample=start,
+            latency_samples=booking.lead_samples,
+            sounding=sounding,
+            combiners=combiners,
+            response=response,
+            corrections=corrections,
+            offers=offers,
+            sqrt_rho=sqrt_rho,
+            check_amplitudes=amplitudes,
+            sent=sent,
+        )
 
     def receive(self, burst: Burst) -> Frame:
         """Capture the sum. Its check pilots decide whether it is accepted."""
@@ -132,9 +155,8 @@ class Frames:
             heard = self.sounder.capture(burst.slot, burst.start_sample, self.layout.burst_symbols)
             gain = np.array([offer.gain for offer in burst.offers])
             expected = gain * amplitudes[:, None]
-            delivery = self._measure_delivery(
-                heard.cells, csi.devices, expected, self._survey.noise
-            )
+            cells = combine(burst.combiners, heard.cells)
+            delivery = self._measure_delivery(cells, csi.devices, expected, self._survey.noise)
             if self.sounder.tracks and delivery.residual <= self.setup.radio.max_stray:
                 self._track(burst, delivery)
             self._accept(burst, delivery, heard)
@@ -142,6 +164,9 @@ class Frames:
             attempts=burst.slot.block[2] + 1,
             latency_samples=burst.latency_samples,
             csi=csi,
+            combiners=burst.combiners,
+            response=burst.response,
+            cells=cells,
             gain=gain,
             sqrt_rho=burst.sqrt_rho,
             check_w=amplitudes**2 * [offer.cost for offer in burst.offers],
@@ -160,21 +185,23 @@ class Frames:
             self.seconds[step] += time.perf_counter() - began
 
     def _collect_offers(
-        self, slot: Slot, csi: Csi, precompensations: dict[int, Precompensation]
+        self, ordered: Ordered, responses: Complexes, precompensations: dict[int, Precompensation]
     ) -> list[say.Offer]:
         """Each device masks, and says how large a rho it can afford."""
         orders = {
             device: say.Invert(
-                frame=slot.block[1],
+                frame=ordered.slot.block[1],
                 response=response,
                 kappa=self._survey.kappa[device],
                 threshold=self.thresholds[device],
                 precompensation=precompensations.get(device),
                 coherent_symbols=self._coherent_symbols,
             )
-            for device, response in zip(csi.devices, csi.response.astype(np.complex64), strict=True)
+            for device, response in zip(
+                ordered.devices, responses.astype(np.complex64), strict=True
+            )
         }
-        shape = csi.response.shape[1:]
+        shape = responses.shape[1:]
         return list(self._roster.ask(orders, say.Offer, lambda o: o.gain.shape == shape).values())
 
     def _check_amplitude(self, offer: say.Offer, sqrt_rho: float) -> float:

@@ -163,7 +163,7 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
             start, samples, cells = sounder.capture(burst.slot, burst.start_sample, self._symbols)
             rows = self.layout.payload_symbols
             edge = rows * waveform.symbol_samples
-            pilots = Capture(start + edge, samples[edge:], cells[rows:])
+            pilots = Capture(start + edge, samples[:, edge:], cells[:, rows:])
             csi = sounder.estimator(pilots.cells, devices, burst.pilots_w[devices])
             sounder.follow_coarsely(burst.corrections, csi, pilots.cells)
             sounder.check_alignment(csi)
@@ -175,7 +175,7 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
             sqrt_rho=burst.sqrt_rho,
             sent=burst.sent,
             sounding=pilots,
-            burst=Capture(start, samples[:edge], cells[:rows]),
+            burst=Capture(start, samples[:, :edge], cells[:, :rows]),
         )
 
     def _follow_gains(self, number: int, devices: list[int], frames: list[HeardFrame]) -> None:

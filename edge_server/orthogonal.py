@@ -159,7 +159,7 @@ class OrthogonalUplink(Uplink[DecodedSum]):
         sounded = time.perf_counter()
         course.seconds["sound_s"] += sounded - began
 
-        gains = np.maximum(np.abs(csi.response) ** 2 - csi.error[:, None], 0)
+        gains = np.maximum(np.sum(np.abs(csi.responses) ** 2 - csi.error[:, None, None], axis=1), 0)
         snr = gains * self.setup.limits_w[devices, None] / csi.noise
         plans = (t.plan(row, survey.pilot_limit_w) for t, row in zip(waiting, snr, strict=True))
         turns = [turn for turn in plans if turn]

@@ -9,7 +9,7 @@ import numpy as np
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.units import to_db
 from airfl_link import messages as say
-from airfl_link.estimators.csi import Csi, mean_delay_samples
+from airfl_link.estimators.csi import Csi
 from airfl_link.overhead import sum_costs
 from edge_server.frames import Frame
 from edge_server.uplink import FramedSum, HeardFrame, Uplink
@@ -27,6 +27,8 @@ def observe(uplink: Uplink[Any], result: FramedSum[Frame]) -> Observations:
         per_device["doppler_hz"] = uplink.survey.doppler_hz[result.devices]
     count = uplink.setup.learning.devices
     seen.arrays = {name: spread(rows, result.devices, count) for name, rows in per_device.items()}
+    if len(first.combiners) > 1:
+        seen.arrays["combiner"] = first.combiners
     seen.arrays["received_sample"] = sample(result.estimate)
     seen.arrays["spectrum_db"] = spectrum_db(first.burst.samples, uplink.setup.waveform.fft_size)
     seen.scalars |= {
@@ -66,7 +68,7 @@ def _errors(
     for frame, energy in zip(result.frames, sent, strict=True):
         if frame.sqrt_rho:
             noise += layout.entries / layout.frames * uplink.survey.noise / (2 * frame.sqrt_rho**2)
-        power = np.maximum(np.abs(frame.csi.response) ** 2, 1e-300)
+        power = np.maximum(np.abs(frame.response) ** 2, 1e-300)
         csi += share * np.sum(energy * frame.csi.error[:, None] / power)
         slip = 1 - frame.delivery.gains
         slip_power = np.mean(np.abs(slip if share == 1 else slip.real) ** 2, axis=1)
@@ -87,8 +89,9 @@ def _errors(
 
 def _per_device(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, Array]:
     frames = result.frames
+    gain = np.mean([frame.csi.gain for frame in frames], axis=0)
     return {
-        **channels(uplink, frames[0].csi, np.mean([frame.csi.gain for frame in frames], axis=0)),
+        **channels(uplink, frames[0].csi, gain, frames[0].response),
         **amplifiers([frame.sent for frame in frames]),
         "mask": frames[0].gain != 0,
         "sent_share": np.mean([frame.gain != 0 for frame in frames], axis=(0, 2)),
@@ -96,13 +99,17 @@ def _per_device(uplink: Uplink[Any], result: FramedSum[Frame]) -> dict[str, Arra
     }
 
 
-def channels(uplink: Uplink[Any], csi: Csi, gain: Reals) -> dict[str, Array]:
+def channels(
+    uplink: Uplink[Any], csi: Csi, gain: Reals, combined: Complexes | None = None
+) -> dict[str, Array]:
     """What a sounding shows of each of its devices. `gain` is the round's mean."""
     waveform, survey, devices = uplink.setup.waveform, uplink.survey, csi.devices
-    return {
-        "csi": csi.response / np.sqrt(survey.kappa[devices])[:, None],
+    roots = np.sqrt(survey.kappa[devices])[:, None]
+    by_antenna = {"antenna_csi": csi.responses / roots[..., None]}
+    return (by_antenna if csi.responses.shape[1] > 1 else {}) | {
+        "csi": (csi.response if combined is None else combined) / roots,
         "snr_db": to_db(gain * uplink.setup.limits_w[devices] / survey.noise),
-        "timing_samples": mean_delay_samples(waveform, csi.response) - waveform.prefix / 2,
+        "timing_samples": csi.late_samples(waveform),
         "cfo_hz": np.array([uplink.sounder.sync.clocks[device].cfo_hz for device in devices]),
     }
 
@@ -146,9 +153,10 @@ def timing(uplink: Uplink[Any], latency_samples: int) -> dict[str, float]:
 
 
 def spectrum_db(samples: Complexes, size: int) -> Reals:
-    blocks = min(len(samples) // size, _SPECTRUM_BLOCKS)
+    """At the first antenna."""
+    blocks = min(samples.shape[1] // size, _SPECTRUM_BLOCKS)
     window = np.hanning(size + 1)[:-1]
-    spectra = np.fft.fft(samples[: blocks * size].reshape(blocks, size) * window)
+    spectra = np.fft.fft(samples[0, : blocks * size].reshape(blocks, size) * window)
     power = np.mean(np.abs(spectra) ** 2, axis=0) / np.sum(window**2)
     return to_db(np.fft.fftshift(power)).astype(np.float32)
 

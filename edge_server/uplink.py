@@ -80,7 +80,7 @@ class Uplink(Link[S]):
             sounder.align(devices, slot, pilots_w)
             csi, capture, _ = sounder.sound(devices, slot, pilots_w)
             sounder.check_alignment(csi)
-            return np.maximum(csi.gain - csi.error, 0), (attempt + 1) * len(capture.cells)
+            return np.maximum(csi.gain - csi.error, 0), (attempt + 1) * capture.cells.shape[1]
 
         what = f"Round {round_number}'s sounding for the selection"
         gains, symbols = sounder.retry(measure, what, devices, self.events)

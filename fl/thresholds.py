@@ -13,6 +13,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,7 @@ from numpy.typing import ArrayLike
 from airfl_core.arrays import Reals
 from airfl_core.errors import RunError
 from airfl_core.settings import per_device
+from fl.combining import rayleigh_gains
 from fl.settings import LearningSettings, PowerSettings
 
 _QUIETEST = 0.6737645  # the epsilon at which the noise term of Rayleigh fading is least
@@ -33,12 +35,13 @@ def choose_thresholds(
     snr: ArrayLike,
     floor: ArrayLike | None = None,
     gains: Sequence[Reals] | Reals | None = None,
+    antennas: int = 1,
 ) -> Reals:
     """epsilon for each device: as `power.threshold` gives it, or optimal.
 
     `snr` is P kappa / sigma^2 per device, as a ratio. A device with NaN there is left out, and gets
     NaN. `floor` is the least threshold that each device's CSI supports. `gains` holds samples of
-    each device's |h|^2, with mean 1, to use in place of Rayleigh's distribution.
+    each device's |h|^2 after combining, to use in place of Rayleigh fading at so many `antennas`.
     """
     snr = np.broadcast_to(np.asarray(snr, dtype=float), learning.devices)
     least = np.nan_to_num(np.broadcast_to(0.0 if floor is None else floor, snr.shape).astype(float))
@@ -51,10 +54,11 @@ def choose_thresholds(
     if seen.any():
         a, b = _coefficients(learning, power, int(seen.sum()))
         snr = np.clip(snr[seen], 1e-20, 1e20)
-        if gains is None:
+        if gains is None and antennas == 1:
             thresholds[seen] = _for_rayleigh(b / a, snr, least[seen])
         else:
-            samples = [np.sort(gains[k], axis=None) for k in np.flatnonzero(seen)]
+            own = rayleigh_gains(snr, antennas) if gains is None else compress(gains, seen)
+            samples = [np.sort(rows, axis=None) for rows in own]
             thresholds[seen] = _for_samples(b / a, snr, least[seen], samples)
     return thresholds
 

@@ -7,8 +7,9 @@ falls on a real entry, and device k may arrive with a mean power of snr_k = P_k 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -98,6 +99,10 @@ class Burst(NamedTuple):
     fit: Fit
 
 
+Transmit = Callable[[int, Array, complex], Burst]
+"""(device, symbols, g) in one attempt at one sum."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class CoherentSum(Sum):
     intended: Reals
@@ -147,6 +152,7 @@ class Uplink:
     ) -> CoherentSum:
         """`devices` transmit their `rows` at once. The arithmetic has the precision of the rows."""
         gains = self.burst_gains(round_number, attempt)
+        transmit = self._transmitter(round_number, attempt, devices)
         bursts: list[Burst] = []
         with np.errstate(over="ignore", invalid="ignore"):  # the caller judges what is not finite
             for device, row in zip(devices, rows, strict=True):
@@ -155,7 +161,7 @@ class Uplink:
                     intended = np.zeros_like(layout.pack(row))
                     error = np.zeros_like(intended)
                 symbols = layout.pack(row)
-                burst = self._transmit(round_number, attempt, device, symbols, gains[device].item())
+                burst = transmit(device, symbols, gains[device].item())
                 if self.divides_by_keep_rate:
                     symbols, burst = self._over_keep_rates(symbols, burst)
                 masked = symbols * burst.kept
@@ -188,16 +194,22 @@ class Uplink:
         rngs = (self._fading_rng(round_number, device) for device in range(len(self.snr)))
         return self.snr * [self._fading(rng, uses).mean(dtype=float) for rng in rngs]
 
-    def strengths(
+    def channels(
         self, round_number: int, attempt: int, device: int, shape: tuple[int, int, int]
-    ) -> tuple[Reals, float]:
-        """|h|^2 in (frames, symbols, subcarriers) of a sum, and the mean that a survey finds."""
+    ) -> Array:
+        """h in a sum: (antennas, frames, symbols, subcarriers).
+
+        One antenna has no use for the phase, which is left out.
+        """
         rng, is_static = self._fading_rng(round_number, device), self.fading == "static"
         strength = self._fading(rng, math.prod(shape[1:] if is_static else shape))
-        mean = float(strength.mean(dtype=float)) if is_static else 1.0
-        if self.csi_error:
-            strength = np.abs(self._aged(np.sqrt(strength), device, round_number, attempt)) ** 2
-        return strength.reshape(-1, *shape[1:]), mean
+        h = np.sqrt(strength / strength.mean() if is_static else strength)
+        h = self._aged(h, device, round_number, attempt) if self.csi_error else h
+        return h.reshape(1, -1, *shape[1:])
+
+    def mean_gain(self, device: int) -> float:
+        """The E|h|^2 that a survey finds."""
+        return 1.0
 
     def snrs_of_turn(self, round_number: int, frame: int, device: int, uses: int) -> list[Reals]:
         """At full power and with no inversion: on each use as it was sounded, and as it is met."""
@@ -208,6 +220,9 @@ class Uplink:
             order = generator(self.seed, "interleaver", round_number).permutation(entries)
             return Layout(entries, self.packing, order)
         return Layout(entries, self.packing)
+
+    def _transmitter(self, round_number: int, attempt: int, devices: Sequence[int]) -> Transmit:
+        return partial(self._transmit, round_number, attempt)
 
     def _transmit(
         self, round_number: int, attempt: int, device: int, symbols: Array, gain: complex

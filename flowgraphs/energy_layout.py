@@ -32,11 +32,15 @@ class EnergyLayout(Layout):
     def energies(
         self, bursts: Sequence[Complexes], sqrt_rhos: Sequence[float], noise: float, number: int
     ) -> Reals:
-        """(|y|^2 - sigma^2) / rho in round `number`. A frame with rho = 0 was silent."""
+        """(|y|^2 - sigma^2) / rho in round `number`, as the mean of the antennas.
+
+        Each burst is (antennas, symbols, subcarriers). A frame with rho = 0 was silent.
+        """
         cells = np.array(bursts, complex)
+        powers = np.mean(cells.real**2 + cells.imag**2, axis=1)
         scales = np.array([root**-2 if root else 0 for root in sqrt_rhos])[:, None, None]
         with np.errstate(over="ignore"):
-            values = ((cells.real**2 + cells.imag**2 - noise) * scales).astype(np.float32)
+            values = ((powers - noise) * scales).astype(np.float32)
         return self.unpack(values, number)
 
     @cached_property

@@ -53,5 +53,5 @@ class CoverCodes:
         return self._scrambling * np.exp(2j * np.pi * cycles)[:, None]
 
     def separate(self, cells: Complexes) -> Complexes:
-        """What arrived on each code: (codes, subcarriers)."""
-        return np.fft.fft(cells * self._scrambling.conj(), axis=0) / self.symbols
+        """What arrived on each code: (..., codes, subcarriers)."""
+        return np.fft.fft(cells * self._scrambling.conj(), axis=-2) / self.symbols

@@ -1,5 +1,8 @@
 """The receiver flowgraph: prefix removal, FFT."""
 
+import math
+
+import numpy as np
 from gnuradio import blocks, fft, gr
 
 from airfl_core.arrays import Complexes
@@ -28,10 +31,13 @@ class Receiver:
         self._pipeline = Pipeline(Demodulator(waveform), [1], waveform.fft_size, chunk)
 
     def demodulate(self, samples: Complexes) -> Complexes:
-        symbols, rest = divmod(len(samples), self._waveform.symbol_samples)
+        """Several antennas' samples, as rows, pass through one after another."""
+        *antennas, count = np.shape(samples)
+        symbols, rest = divmod(count, self._waveform.symbol_samples)
         if rest or not symbols:
-            raise ValueError(f"{len(samples)} samples are no whole number of symbols")
-        return self._waveform.gather(self._pipeline([samples], symbols))
+            raise ValueError(f"{count} samples are no whole number of symbols")
+        bins = self._pipeline([np.ravel(samples)], symbols * math.prod(antennas))
+        return self._waveform.gather(bins).reshape(*antennas, symbols, -1)
 
     def close(self) -> None:
         self._pipeline.close()

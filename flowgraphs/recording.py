@@ -1,7 +1,8 @@
 """A round's received samples as a SigMF recording, and the receiver run on one.
 
 The data file holds ``sounding, burst`` for each frame, without the silence between them. Each is a
-capture segment, whose global index is its place in the server's count of samples.
+capture segment, whose global index is its place in the server's count of samples. Several antennas
+are SigMF's channels, interleaved.
 """
 
 import hashlib
@@ -16,17 +17,19 @@ from typing import Annotated, Any, NamedTuple, Self, TypeVar
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
+from airfl_core.antennas import combine
 from airfl_core.arrays import Complexes, Reals
 from airfl_core.errors import InputError
 from airfl_core.files import atomic, check_version, writing
-from airfl_core.limits import MAX_ENTRIES, MAX_ROUNDS
+from airfl_core.limits import MAX_ANTENNAS, MAX_ENTRIES, MAX_ROUNDS
 from flowgraphs.energy_layout import EnergyLayout
 from flowgraphs.layout import Layout
 from flowgraphs.sigmf_files import COPY_AGAIN, DATA, META, File, open_recording, stem_of
 from flowgraphs.waveform import Waveform
 from flowgraphs.witness import Witness
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 2
+"""Version 1 has only coherent sums at one antenna, no decoding, and no sketch of the estimate."""
 _PREFIX = "airfl:"
 _DATATYPE, _SAMPLE = "cf32_le", np.dtype("<c8")
 _MAX_META_BYTES = 64 * 2**20
@@ -55,11 +58,11 @@ class Recorded(Witness):
     round: int = Field(ge=1, le=MAX_ROUNDS)
     devices: tuple[int, ...]
     waveform: Waveform
+    antennas: int = Field(1, ge=1, le=MAX_ANTENNAS)
     seed: int = Field(ge=0)
     entries: _Count
     """How many values the frames hold: d, unless there is a `decoding`."""
     decoding: Decoding | None = None
-    """Since version 2."""
 
     @property
     @abstractmethod
@@ -80,12 +83,22 @@ class Header(Recorded):
     sqrt_rho: tuple[Annotated[float, Field(ge=0)], ...] = Field(min_length=1)
     """For each frame."""
     noise: float | None = Field(None, ge=0)
-    """Since version 5: sigma^2, if the access is non-coherent. Pilots then follow their burst."""
+    """sigma^2, if the access is non-coherent. Pilots then follow their burst."""
+    combiners: tuple[float, ...] = ()
+    """For coherent sums at several antennas: w, as (frames, antennas, subcarriers, I and Q)."""
+
+    @staticmethod
+    def describe(combiners: Sequence[Complexes]) -> tuple[float, ...]:
+        several = [w for w in combiners if len(w) > 1]
+        return tuple(np.array(several, np.complex64).ravel().view(np.float32).tolist())
 
     @model_validator(mode="after")
-    def _segments_hold_payload(self) -> Self:
+    def _is_consistent(self) -> Self:
         if self.segments > self.layout.payload_symbols:
             raise ValueError("there are more segments than symbols")
+        size = 2 * len(self.sqrt_rho) * self.antennas * self.waveform.subcarriers
+        if len(self.combiners) != size * (self.antennas > 1 and self.noise is None):
+            raise ValueError("the combiners do not fit the frames and antennas")
         return self
 
     @property
@@ -97,7 +110,9 @@ class Header(Recorded):
         """The received sum, from the cells of each frame's burst."""
         if isinstance(layout := self.layout, EnergyLayout):
             return layout.energies(bursts, self.sqrt_rho, self.noise or 0, self.round)
-        return layout.estimate(bursts, self.sqrt_rho, self.round)
+        combiners = np.array(self.combiners, np.float32).view(np.complex64)
+        combiners = combiners.reshape(len(bursts), -1, self.waveform.subcarriers)
+        return layout.estimate(list(map(combine, combiners, bursts)), self.sqrt_rho, self.round)
 
     @property
     def contents(self) -> str:
@@ -120,6 +135,7 @@ class Stretch(NamedTuple):
 
     start_sample: int
     samples: Complexes
+    """(antennas, samples)."""
 
 
 class Replay(NamedTuple):
@@ -165,7 +181,7 @@ def write_recording(
     checksum = hashlib.sha512()
     with atomic(meta_path) as meta_file, atomic(data_path) as data_file:
         for stretch in stretches:
-            samples = np.ascontiguousarray(stretch.samples, _SAMPLE).data
+            samples = np.ascontiguousarray(stretch.samples.T, _SAMPLE).data
             data_file.write(samples)
             checksum.update(samples)
         metadata = {
@@ -203,12 +219,13 @@ def read_stretches(
     recording: Path, symbols: Sequence[int], header: Recorded, checksum: object
 ) -> Iterator[Complexes]:
     """The data file in stretches of so many symbols, once it is known to be whole."""
-    length = header.waveform.symbol_samples
+    length = header.waveform.symbol_samples * header.antennas
     with open_recording(recording) as (_, data):
         _check_samples(data, sum(symbols) * length, checksum)
         with data.open() as file:
             for count in symbols:
-                yield np.frombuffer(file.read(count * length * _SAMPLE.itemsize), _SAMPLE).copy()
+                samples = np.frombuffer(file.read(count * length * _SAMPLE.itemsize), _SAMPLE)
+                yield samples.reshape(-1, header.antennas).T.copy()
 
 
 def state_path(recording: Path) -> Path:
@@ -221,6 +238,7 @@ def _global(header: Recorded, hardware: str) -> dict[str, Any]:
     return {
         "core:datatype": _DATATYPE,
         "core:sample_rate": header.waveform.sample_rate_hz,
+        "core:num_channels": header.antennas,
         "core:recorder": "airfl",
         "core:hw": hardware,
         "core:description": f"Round {header.round} of over-the-air federated learning: "
@@ -240,7 +258,7 @@ def _captures(waveform: Waveform, stretches: Sequence[Stretch]) -> Iterator[dict
             "core:global_index": int(stretch.start_sample),
             "core:frequency": waveform.carrier_hz,
         }
-        start += len(stretch.samples)
+        start += stretch.samples.shape[1]
 
 
 def _annotations(header: Recorded) -> Iterator[dict[str, Any]]:
@@ -278,8 +296,11 @@ def read_header(recording: Path, *kinds: type[R]) -> tuple[R, object]:
             "run's captures folder."
         )
     check_version(own.get("format_version"), FORMAT_VERSION, Path(path))
-    if (fields.get("core:datatype"), fields.get("core:num_channels", 1)) != (_DATATYPE, 1):
-        raise InputError(f"{path} is not of one channel of {_DATATYPE}. Convert it back to that.")
+    form = fields.get("core:datatype"), fields.get("core:num_channels", 1)
+    if form != (_DATATYPE, own.get("antennas", 1)):
+        raise InputError(
+            f"{path} is not of one channel of {_DATATYPE} for each antenna. Convert it back."
+        )
     kind = max(kinds, key=lambda kind: len(kind.model_fields.keys() & own.keys()))
     try:
         return kind.model_validate(own), fields.get("core:sha512")

@@ -25,7 +25,7 @@ class Witness(Settings):
     estimate_probe: tuple[float, ...]
     """The estimate's first entries."""
     estimate_sketch: tuple[_Sums, ...] | None = None
-    """`sketch` of the estimate. Since version 4."""
+    """`sketch` of the estimate."""
 
     @staticmethod
     def witness(estimate: Reals, frames: int = 1, frame_entries: int = 0) -> dict[str, Any]:

@@ -14,5 +14,6 @@ def export(
     from airfl.run_folder.csi_export import export_csi
     from airfl.run_folder.layout import Run
 
-    rounds, devices, subcarriers = export_csi(Run(run), out.expanduser())
-    print(f"Wrote {out}: {rounds:,} rounds x {devices} devices x {subcarriers} subcarriers.")
+    rounds, devices, *antennas, subcarriers = export_csi(Run(run), out.expanduser())
+    sizes = [f"{rounds:,} rounds", f"{devices} devices", *(f"{n} antennas" for n in antennas)]
+    print(f"Wrote {out}: {' x '.join(sizes)} x {subcarriers} subcarriers.")

@@ -19,7 +19,7 @@ def title(found: Calibration) -> str:
     return (
         f"Calibration of {radios} ({'emulated' if found.emulated else 'real'}, "
         f"{found.clock} clock), K = {len(found.devices)}, {found.waveform.carrier_hz / 1e6:g} MHz"
-    )
+    ) + f", {found.antennas} antennas" * (found.antennas > 1)
 
 
 def describe(found: Calibration) -> str:

@@ -146,7 +146,8 @@ def _settings(experiment: Experiment) -> str:
         f"Learning  {learning.scheme}, {learning.model} on {learning.data_name}, "
         f"K = {learning.devices}, {learning.rounds} rounds, seed {experiment.seed}",
         f"Uplink    {describe_backend(experiment)}, {waveform.carrier_hz / 1e6:g} MHz, "
-        + (f"{waveform.packing} packing" if inverts else f"{scheme.access} access"),
+        + (f"{waveform.packing} packing" if inverts else f"{scheme.access} access")
+        + f", {experiment.radio.antennas} antennas" * (experiment.radio.antennas > 1),
     ]
     if not scheme.uses_channel():
         lines[1] = f"Uplink    error-free: {learning.scheme} sends nothing over the air"
@@ -156,9 +157,7 @@ def _settings(experiment: Experiment) -> str:
         snr_db = to_db(experiment.snr())
         span = " to ".join(dict.fromkeys(f"{level:.0f}" for level in (snr_db.min(), snr_db.max())))
         channel = f"Channel   {describe_fading(experiment)}, SNR {span} dB"
-        lines.append(
-            f"{channel}, threshold {threshold}" if inverts else channel
-        )
+        lines.append(f"{channel}, threshold {threshold}" if inverts else channel)
     return "\n".join(lines)
 
 

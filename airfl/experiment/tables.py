@@ -68,6 +68,11 @@ class Experiment(Settings):
         """P kappa / sigma^2 of each device in the emulated air, as a ratio."""
         return self.channel.snr(self.setup().limits_w, self.waveform.carrier_hz)
 
+    @property
+    def needs_frames(self) -> bool:
+        """Whether the fast link must follow OFDM's frames, and not the paper's equation alone."""
+        return self.channel.needs_frames or self.radio.antennas > 1
+
     def to_toml(self) -> str:
         """Every key that has a value, so that the file means the same if a default changes."""
         return tomli_w.dumps(self.model_dump(mode="json", exclude_none=True))

@@ -22,35 +22,38 @@ _NOTABLE_INTERFERENCE_DB = -40.0
 _log = logging.getLogger("airfl")
 
 
-def build_scene(experiment: Experiment) -> Scene:
+def build_scene(experiment: Experiment, antenna: int = 0) -> Scene:
     channel, radio, seed = experiment.channel, experiment.radio, experiment.seed
     setup = experiment.setup()
     links = draw_links(channel, radio, experiment.snr(), seed)
     if channel.replay:
         found = load_matching(channel.replay, setup)
-        links = [_replayed(experiment, found, *numbered) for numbered in enumerate(links)]
-    return Scene(links, setup.limits_w, channel, experiment.waveform, radio.is_free, seed)
+        links = [_replayed(experiment, found, antenna, *each) for each in enumerate(links)]
+    waveform, limits_w = experiment.waveform, setup.limits_w
+    return Scene(links, limits_w, channel, waveform, radio.is_free, seed, antenna, radio.antennas)
 
 
-def checked_fading(experiment: Experiment) -> list[Fading]:
-    """Each device's fading. Call it before a launch: it refuses a bad trace, and warns of paths
+def checked_fading(experiment: Experiment) -> list[list[Fading]]:
+    """By antenna and device. Call it before a launch: it refuses a bad trace, and warns of paths
     that miss the prefix."""
-    channel, waveform = experiment.channel, experiment.waveform
-    links = draw_fading(channel, waveform, experiment.seed, experiment.learning.devices)
-    if (channel.trace or channel.has_spread) and (overrun := _overrun(experiment, links)):
+    channel, antennas = experiment.channel, experiment.radio.antennas
+    bench = channel, experiment.waveform, experiment.seed, experiment.learning.devices
+    links = [draw_fading(*bench, antenna, antennas) for antenna in range(antennas)]
+    if (channel.trace or channel.has_spread) and (overrun := _overrun(experiment, links[0])):
         _log.warning("%s", overrun)
     return links
 
 
 def fast_response(experiment: Experiment) -> Response | None:
     """The same fading for the fast link, unless that has the paper's own."""
-    if not experiment.channel.needs_frames:
+    if not experiment.needs_frames:
         return None
-    links = checked_fading(experiment)
+    antennas = checked_fading(experiment)
     paths = cache(lambda profile: experiment.waveform.delay_response(profile.delays_samples))
 
     def response(device: int, slot: Slot, times_s: Reals) -> Complexes:
-        return links[device].gains(slot, times_s) @ paths(links[device].profile)
+        links = (each[device] for each in antennas)
+        return np.array([link.gains(slot, times_s) @ paths(link.profile) for link in links])
 
     return response
 
@@ -74,7 +77,9 @@ def _overrun(experiment: Experiment, links: list[Fading]) -> str:
     )
 
 
-def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Link) -> Link:
+def _replayed(
+    experiment: Experiment, found: Calibration, antenna: int, number: int, drawn: Link
+) -> Link:
     """What the file does not know stays as it was `drawn`."""
     radio, device = experiment.radio, found.devices[number]
     channel, compression_db = device.channel, device.linearity.compression_db
@@ -92,9 +97,9 @@ def _replayed(experiment: Experiment, found: Calibration, number: int, drawn: Li
         return link
 
     waveform = found.waveform
-    start, (taps,), _ = fit_taps(waveform, channel.response[None], from_db(channel.error_db))
-    taps /= np.sqrt(np.mean(np.abs(taps @ waveform.delay_response(np.arange(len(taps)))) ** 2))
+    start, taps, _ = fit_taps(waveform, channel.responses, from_db(channel.error_db))
+    taps /= np.sqrt(np.mean(np.abs(taps @ waveform.delay_response(np.arange(taps.shape[1]))) ** 2))
     delay = channel.timing_samples + start
     # On hardware, the whole samples tell only when each stream happened to start.
     delay = delay % 1 if found.has_converters else max(delay, 0.0)
-    return replace(link, delay_samples=delay, response=in_baseband(taps, link, waveform))
+    return replace(link, delay_samples=delay, response=in_baseband(taps[antenna], link, waveform))

@@ -3,7 +3,7 @@
 import gc
 import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,15 +25,17 @@ if TYPE_CHECKING:
 def be_air(experiment: Experiment, report: Callable[[Addresses], None]) -> None:
     """Serve emulated radios until the process is interrupted."""
     radio, network = experiment.radio, experiment.network
-    with closing(Air(build_scene(experiment))) as air:
+    with ExitStack() as stack:
+        scenes = (build_scene(experiment, antenna) for antenna in range(radio.antennas))
+        airs = [stack.enter_context(closing(Air(scene))) for scene in scenes]
         if radio.driver.emulator == "iiod":
             from flowgraphs.channel.bench import Bench
 
-            bench = Bench(air, radio, network, experiment.setup().drive)
+            bench = Bench(airs[0], radio, network, experiment.setup().drive)
             report(Addresses(bench.server_uri, tuple(bench.device_uris), bench.port))
             bench.serve(threading.Event())
         else:
-            server = LoopbackServer(air, network, radio.latency_samples(experiment.waveform))
+            server = LoopbackServer(airs, network, radio.latency_samples(experiment.waveform))
             report(Addresses(air_port=server.port))
             server.serve(threading.Event())
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from airfl.experiment import Experiment
 from airfl_core.units import to_db
+from fl.combining import rayleigh_gains
 from fl.thresholds import choose_thresholds, objective
 
 FORMAT_VERSION = 1
@@ -31,6 +32,8 @@ def plan_thresholds(experiment: Experiment) -> dict[str, Any]:
             "and set radio.calibration."
         )
 
+    if gains is None and radio.antennas > 1:
+        gains = list(rayleigh_gains(snr, radio.antennas))
     thresholds = choose_thresholds(learning, power, snr, gains=gains)
     if gains is None:
         keep_rates = np.exp(-thresholds).tolist()

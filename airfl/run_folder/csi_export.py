@@ -10,12 +10,13 @@ from airfl_core.errors import InputError
 from airfl_core.files import atomic, writing
 from fl.schemes.registry import stated_scheme
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds an axis of antennas. With one antenna, version 1 is written."""
 _MAX_MAT_BYTES = 2**31  # of one variable, in the format that SciPy writes
 
 
 def export_csi(run: Run, out: Path) -> tuple[int, ...]:
-    """Write a new ``.npz`` or ``.mat``, and return its (rounds, devices, subcarriers)."""
+    """Write a new ``.npz`` or ``.mat``, and return the shape of its CSI."""
     kind = out.suffix.lower()
     if kind not in (".npz", ".mat"):
         raise InputError(f"Cannot tell the format of {out}. End --out in .npz or .mat.")
@@ -39,21 +40,27 @@ def export_csi(run: Run, out: Path) -> tuple[int, ...]:
 def _collect(run: Run) -> dict[str, Any]:
     experiment = run.experiment
     waveform, devices = experiment.waveform, experiment.learning.devices
-    rounds, csi, mask = [], [], []
+    antennas, band = experiment.radio.antennas, waveform.subcarriers
+    name, shape = (
+        ("csi", (devices, band)) if antennas == 1 else ("antenna_csi", (devices, antennas, band))
+    )
+    rounds, csi, mask, combiners = [], [], [], []
     for record in run.trace():
         if "csi" in record.arrays:
-            shapes = {np.shape(record.arrays.get(name, ())) for name in ("csi", "mask")}
-            if shapes != {(devices, waveform.subcarriers)}:
+            shapes = [np.shape(record.arrays.get(each, ())) for each in (name, "mask")]
+            if shapes != [shape, (devices, band)]:
                 raise InputError(
                     f"{run.folder / TRACE} does not fit its experiment. Copy the run again."
                 )
             rounds.append(record.round)
-            csi.append(record.arrays["csi"])
+            csi.append(record.arrays[name])
             mask.append(record.arrays["mask"])
+            if "combiner" in record.arrays:
+                combiners.append(record.arrays["combiner"])
     if not rounds:
         raise InputError(f"{run.folder} holds no CSI: {_why_none(run)}")
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if antennas > 1 else 1,
         "csi": np.array(csi, np.complex64),
         "mask": np.array(mask, bool),
         "rounds": np.array(rounds),
@@ -61,7 +68,7 @@ def _collect(run: Run) -> dict[str, Any]:
         "frequencies_hz": waveform.frequencies_hz,
         "carrier_hz": float(waveform.carrier_hz),
         "emulated": not experiment.radio.is_real,
-    }
+    } | ({"combiner": np.array(combiners, np.complex64)} if combiners else {})
 
 
 def _why_none(run: Run) -> str:

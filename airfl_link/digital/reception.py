@@ -52,26 +52,30 @@ def equalise(packet: Packet, cells: Complexes, estimator: CsiEstimator) -> tuple
     """The payload over its channel, and the SNR of each cell: (payload symbols, subcarriers).
 
     The channel is one response for the burst, turned by a phase and a delay that each pilot
-    measures anew. So it needs neither the sounding nor a steady clock.
+    measures anew. So it needs neither the sounding nor a steady clock. `cells` has the antennas on
+    its first axis, and they are combined at maximal ratio.
     """
-    heard, bins = cells[packet.pilot_rows] / packet.pilots, packet.waveform.bins
-    phase_rad, slope_rad = np.zeros((2, len(heard), 1))
-    response, aligned = estimator.smooth(heard[len(heard) // 2]), heard
+    heard, bins = cells[:, packet.pilot_rows] / packet.pilots, packet.waveform.bins
+    phase_rad, slope_rad = np.zeros((2, heard.shape[1], 1))
+    response, aligned = estimator.smooth(heard[:, [heard.shape[1] // 2]]), heard
     for _ in range(_PASSES):
-        power, products = np.abs(response) ** 2, aligned * response.conj()
+        power = np.sum(np.abs(response) ** 2, axis=(0, 1))
+        products = np.sum(aligned * response.conj(), axis=0)
         offsets = bins - power @ bins / power.sum()
         common_rad = np.angle(products.sum(axis=1, keepdims=True))
         tilt_rad = (products * np.exp(-1j * common_rad)).imag @ offsets / (power @ offsets**2)
         phase_rad += common_rad + tilt_rad[:, None] * (offsets - bins)[0]
         slope_rad += tilt_rad[:, None]
         aligned = heard * np.exp(-1j * (phase_rad + slope_rad * bins))
-        response = estimator.smooth(aligned.mean(axis=0))
+        response = estimator.smooth(aligned.mean(axis=1, keepdims=True))
 
     noise = packet.pilot_boost * np.mean(np.abs(aligned - response) ** 2)
     phase_rad, slope_rad = (
         np.interp(packet.payload_rows, packet.pilot_rows, at_pilots)[:, None]
         for at_pilots in (np.unwrap(phase_rad[:, 0]), slope_rad[:, 0])
     )
-    equalised = cells[packet.payload_rows] * np.exp(-1j * (phase_rad + slope_rad * bins)) / response
-    snr = np.broadcast_to((np.abs(response) ** 2 / noise).astype(np.float32), equalised.shape)
+    power = np.sum(np.abs(response) ** 2, axis=0)
+    equalised = np.sum(cells[:, packet.payload_rows] * (response.conj() / power), axis=0)
+    equalised *= np.exp(-1j * (phase_rad + slope_rad * bins))
+    snr = np.broadcast_to((power / noise).astype(np.float32), equalised.shape)
     return equalised.astype(np.complex64), snr

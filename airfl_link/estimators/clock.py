@@ -104,7 +104,7 @@ class Clock:
 
         The phase says something only while the channel stays as it was at the last sounding.
         """
-        waveform = self._waveform
+        waveform, response = self._waveform, np.atleast_2d(response)  # a row for each antenna
         residual_rad = self._residual(sent, response, error)
         self._steady = 0 if residual_rad is None else self._steady + 1
         if residual_rad is None or not (same_block or self._steady >= _STEADY_SOUNDINGS):
@@ -112,7 +112,7 @@ class Clock:
         fix = Fix(sent, residual_rad, self._channels)
 
         since_s = self._seconds(sent.sample - self._last[0].correction.sample) if self._last else 0
-        late = float(mean_delay_samples(waveform, response)) - waveform.prefix / 2
+        late = float(mean_delay_samples(waveform, response, pooled=True)) - waveform.prefix / 2
         gain = min(_TIMING_GAIN + since_s / _TIMING_S, 1.0)
         self.offset_samples += gain * (sent.offset_samples - late - self.offset_samples)
 
@@ -152,7 +152,7 @@ class Clock:
         if self._last is None:
             return None
         waveform, (before, earlier) = self._waveform, self._last
-        products = response * earlier.conj()
+        products = np.sum(response * earlier.conj(), axis=0)
         turn = products @ waveform.delay_response(-mean_delay_samples(waveform, products))
         power = (np.vdot(response, response).real + np.vdot(earlier, earlier).real) / 2
         if 1 - abs(turn) / power > _SAME_CHANNEL + 2 * error:

@@ -21,16 +21,17 @@ def residual_cfo_hz(
 ) -> Reals:
     """A carrier that turns during the pilots leaks into the two codes beside its own.
 
-    This is Jacobsen's three-bin estimator, by least squares over the subcarriers. A neighbour that
-    another device uses counts as empty, which slows the loop and leaves its fixed point.
+    This is Jacobsen's three-bin estimator, by least squares over antennas and subcarriers. A
+    neighbour that another device uses counts as empty, which slows the loop and leaves its fixed
+    point.
     """
-    heard, used = codes.separate(cells), codes.codes[devices]
+    heard, used = codes.separate(cells).swapaxes(0, 1), codes.codes[devices]
     own = heard[used]
     heard[used] = 0
     below, above = heard[used - 1], heard[(used + 1) % codes.symbols]
     curve = 2 * own - below - above
-    power = np.maximum(np.sum(np.abs(curve) ** 2, axis=1), 1e-300)
-    cycles = np.sum((below - above) * curve.conj(), axis=1).real / power
+    power = np.maximum(np.sum(np.abs(curve) ** 2, axis=(1, 2)), 1e-300)
+    cycles = np.sum((below - above) * curve.conj(), axis=(1, 2)).real / power
     return cycles * waveform.sample_rate_hz / (codes.symbols * waveform.symbol_samples)
 
 

@@ -12,10 +12,13 @@ from flowgraphs.waveform import Waveform
 _WEAKEST_MODE = 1e-4  # of the strongest, in amplitude: what is cut lies below any receiver's noise
 
 
-def mean_delay_samples(waveform: Waveform, response: Complexes) -> Reals:
-    """The centroid of the power delay profile, from the phase step between neighbouring bins."""
+def mean_delay_samples(waveform: Waveform, response: Complexes, pooled: bool = False) -> Reals:
+    """The centroid of the power delay profile, from the phase step between neighbouring bins.
+
+    With `pooled`, the last axis but one holds antennas, which share one profile.
+    """
     steps = (response[..., 1:] * response[..., :-1].conj())[..., np.diff(waveform.bins) == 1]
-    return -np.angle(steps.sum(axis=-1)) * waveform.fft_size / (2 * np.pi)
+    return -np.angle(steps.sum(axis=(-2, -1) if pooled else -1)) * waveform.fft_size / (2 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,10 @@ class Csi:
     """One row for each of `devices`. Powers are per cell, in the receiver's units."""
 
     devices: list[int]
-    response: Complexes
-    """The cell received for a square-root watt sent: sqrt(kappa) h, (devices, subcarriers)."""
+    responses: Complexes
+    """The cell received for a square-root watt sent, sqrt(kappa) h: (devices, antennas, bins)."""
     error: Reals
-    """The variance of each entry of `response`."""
+    """The variance of each entry of `responses`."""
     misfit: Reals
     """The share of a device's power that arrived outside the prefix."""
     noise: float
@@ -34,7 +37,16 @@ class Csi:
 
     @property
     def gain(self) -> Reals:
-        return np.mean(np.abs(self.response) ** 2, axis=1)
+        return np.mean(np.abs(self.responses) ** 2, axis=(1, 2))
+
+    @property
+    def response(self) -> Complexes:
+        """At the first antenna, which is enough to watch a channel move."""
+        return self.responses[:, 0]
+
+    def late_samples(self, waveform: Waveform) -> Reals:
+        """Of each device's paths, behind the middle of the prefix."""
+        return mean_delay_samples(waveform, self.responses, pooled=True) - waveform.prefix / 2
 
 
 class CsiEstimator:
@@ -57,20 +69,21 @@ class CsiEstimator:
         return self.kept_noise / (self.codes.symbols * pilot_snr)
 
     def smooth(self, responses: Complexes) -> Complexes:
-        return responses @ self._modes.conj().T @ self._modes
+        rows = responses.reshape(-1, responses.shape[-1])
+        return (rows @ self._modes.conj().T @ self._modes).reshape(responses.shape)
 
     def __call__(self, cells: Complexes, devices: Sequence[int], powers_w: Reals) -> Csi:
-        """`powers_w` is the pilot power of each of `devices`."""
-        heard, used = self.codes.separate(cells), self.codes.codes[list(devices)]
+        """`cells` is (antennas, symbols, subcarriers), and `powers_w` each device's pilot power."""
+        heard, used = self.codes.separate(cells).swapaxes(0, 1), self.codes.codes[list(devices)]
         noise_on_code = float(np.mean(np.abs(np.delete(heard, used, axis=0)) ** 2))
         raw = heard[used]
         smooth = self.smooth(raw)
-        outside = np.mean(np.abs(raw - smooth) ** 2, axis=1)
+        outside = np.mean(np.abs(raw - smooth) ** 2, axis=(1, 2))
         outside -= noise_on_code * (1 - self.kept_noise)
         return Csi(
             devices=list(devices),
-            response=smooth / np.sqrt(powers_w)[:, None],
+            responses=smooth / np.sqrt(powers_w)[:, None, None],
             error=noise_on_code * self.kept_noise / powers_w,
-            misfit=outside / np.maximum(np.mean(np.abs(raw) ** 2, axis=1), 1e-300),
+            misfit=outside / np.maximum(np.mean(np.abs(raw) ** 2, axis=(1, 2)), 1e-300),
             noise=noise_on_code * self.codes.symbols,
         )

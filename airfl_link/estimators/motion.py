@@ -67,7 +67,7 @@ def change_within(estimator: CsiEstimator, cells: Complexes, csi: Csi) -> Change
     ramp = (np.arange(codes.symbols)[:, None] + 0.5) / codes.symbols - 0.5
     levels = np.exp(2j * np.pi * ramp * codes.codes[csi.devices])
     solver = np.linalg.pinv(np.hstack([levels, levels * ramp]))
-    plain = np.fft.ifft(codes.separate(cells), axis=0) * codes.symbols
+    plain = np.fft.ifft(codes.separate(cells[0]), axis=0) * codes.symbols
     level, slope = np.split(estimator.smooth(solver @ plain), 2)
     power = np.mean(np.abs(level) ** 2, axis=1) + 1e-300
     noise = csi.noise * estimator.kept_noise * np.sum(np.abs(solver[devices:]) ** 2, axis=1)

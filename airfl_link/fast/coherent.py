@@ -35,11 +35,11 @@ class CoherentLink(FastLink[CheckedSum]):
     def __init__(self, setup: Setup, entries: int, snr: Reals, **channel: Any) -> None:
         super().__init__(setup, entries, snr, **channel)
         learning, power, radio = setup.learning, setup.power, self.setup.radio
-        scheme = load_scheme(learning.scheme, learning.code_dir)
+        scheme, snr = load_scheme(learning.scheme, learning.code_dir), self._uplink.snr
         self._uplink = replace(
             self._uplink,
             policy=load_policy(power, learning.code_dir),
-            thresholds=choose_thresholds(learning, power, self._uplink.snr),
+            thresholds=choose_thresholds(learning, power, snr, antennas=radio.antennas),
             divides_by_keep_rate=scheme.divides_by_keep_rate,
         )
         self._feedback = bool(learning.delivery_feedback)

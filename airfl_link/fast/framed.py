@@ -1,26 +1,29 @@
-"""The equation on OFDM's frames, for a channel that has a delay profile, moves, or was measured.
+"""The equation on OFDM's frames, for a channel that has a delay profile, moves, or was measured,
+and for a server with several antennas.
 
 A frame's devices know h as it was in the middle of its sounding. One latency later, each symbol
 meets h as it then is. Interference between symbols and between subcarriers is left out.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from airfl_core.antennas import combine
 from airfl_core.arrays import Array, Complexes, Reals
 from airfl_core.seeds import complex_normal, generator
 from airfl_link.estimators.motion import MotionMeter, pause_s
 from fl import uplink
+from fl.combining import choose_combiners
 from fl.power import truncated_inversion
-from fl.uplink import Burst, Fit, Uplink, mean_power
+from fl.uplink import Burst, Fit, Transmit, Uplink, mean_power
 from flowgraphs.layout import Layout
 from flowgraphs.radios.interface import Slot
 
 Response = Callable[[int, Slot, Reals], Complexes]
-"""(device, slot, times in seconds) -> h, (times, subcarriers), with E|h|^2 = 1."""
+"""(device, slot, times in seconds) -> h, (antennas, times, subcarriers), with E|h|^2 = 1."""
 
 _GUARD_SYMBOLS = 2
 
@@ -30,7 +33,8 @@ def measure_doppler_hz(response: Response, devices: int, sounding_s: float) -> R
     meter, time_s, block = MotionMeter(shared_clock=True), 0.0, 0
     while not meter.is_done:
         gap_s, slot = max(meter.gap_s, sounding_s), Slot((0, block, 0))
-        pairs = np.array([response(k, slot, time_s + np.array([0, gap_s])) for k in range(devices)])
+        times_s = time_s + np.array([0, gap_s])
+        pairs = np.array([response(device, slot, times_s)[0] for device in range(devices)])
         meter.add(pairs[:, 0], pairs[:, 1], np.zeros(devices), gap_s)
         time_s, block = time_s + gap_s + max(map(pause_s, meter.doppler_hz)), block + 1
     return meter.doppler_hz
@@ -68,33 +72,47 @@ class FramedUplink(Uplink):
         slot = Slot((round_number, 0, 0), frames=self.timetable.layout.frames)
         time_s = self.timetable.times_s(round_number, 0, 0)[:1]
         responses = [self.response(device, slot, time_s) for device in range(len(self.snr))]
-        return self.snr * np.mean(np.abs(responses) ** 2, axis=(1, 2))
+        return self.snr * np.mean(np.abs(responses) ** 2, axis=(1, 2, 3))
 
     def snrs_of_turn(self, round_number: int, frame: int, device: int, uses: int) -> list[Reals]:
         """A turn meets the channel of its first symbol. Its own pilots are taken to follow h."""
         times_s = self.timetable.times_s(round_number, 0, frame)[:2]
         responses = self.response(device, Slot((round_number, frame, 0)), times_s)
-        return list(self.snr[device] * np.abs(responses) ** 2)
+        return list(self.snr[device] * np.sum(np.abs(responses) ** 2, axis=0))
 
-    def strengths(
+    def channels(
         self, round_number: int, attempt: int, device: int, shape: tuple[int, int, int]
-    ) -> tuple[Reals, float]:
-        """A channel that never changes has its own mean. Any other has 1, in the long run."""
+    ) -> Array:
+        rows = 1 + self.timetable.layout.payload_rows
+        return self._responses(round_number, attempt, device)[:, :, rows]
+
+    def mean_gain(self, device: int) -> float:
+        """A channel that never changes has its own. Any other has 1, in the long run."""
         early, late = (self.response(device, Slot((0, n, 0)), np.array([n])) for n in (0, 1))
-        mean = float(np.mean(np.abs(early) ** 2)) if np.array_equal(early, late) else 1.0
-        _, met = self._responses(round_number, attempt, device)
-        return np.abs(met[:, self.timetable.layout.payload_rows]) ** 2, mean
+        return float(np.mean(np.abs(early) ** 2)) if np.array_equal(early, late) else 1.0
 
     def _layout(self, round_number: int, entries: int) -> uplink.Layout:
         rng = generator(self.seed, "interleaver", round_number)
         order = rng.permutation(entries) if self.interleave else None
         return uplink.Layout(entries, self.packing, order)
 
-    def _transmit(
-        self, round_number: int, attempt: int, device: int, symbols: Array, gain: complex
-    ) -> Burst:
-        layout = self.timetable.layout
-        sounded, met = self._responses(round_number, attempt, device)
+    def _transmitter(self, round_number: int, attempt: int, devices: Sequence[int]) -> Transmit:
+        """The server chooses each frame's combiners from its sounding."""
+        roots, combiners = np.sqrt(self.snr[list(devices)])[:, None, None], []
+        for slot, times_s in self._frames(round_number, attempt):
+            sounded = np.array([self.response(k, slot, times_s[:1])[:, 0] for k in devices])
+            combiners.append(choose_combiners(roots * sounded))
+
+        def transmit(device: int, symbols: Array, gain: complex) -> Burst:
+            frames = self._responses(round_number, attempt, device).swapaxes(0, 1)
+            return self._burst(
+                device, np.array(list(map(combine, combiners, frames))), symbols, gain
+            )
+
+        return transmit
+
+    def _burst(self, device: int, h: Complexes, symbols: Array, gain: complex) -> Burst:
+        layout, sounded, met = self.timetable.layout, h[:, 0], h[:, 1:]
         weights = np.array([self.policy(h, float(self.thresholds[device])) for h in sounded])
         meant = weights * sounded
         true = (gain * weights[:, None] * met).astype(np.complex64)
@@ -122,19 +140,21 @@ class FramedUplink(Uplink):
         layout = self.timetable.layout
         return layout.payload_symbols * layout.waveform.subcarriers
 
-    def _responses(self, round_number: int, attempt: int, device: int) -> list[Complexes]:
-        """h as sounded, (frames, subcarriers), and as met, (frames, symbols, subcarriers)."""
-        frames, rows = self.timetable.layout.frames, []
-        for frame in range(frames):
+    def _frames(self, round_number: int, attempt: int) -> Iterator[tuple[Slot, Reals]]:
+        for frame in range(frames := self.timetable.layout.frames):
             slot = Slot((round_number, frame, attempt), frames=frames)
-            times_s = self.timetable.times_s(round_number, attempt, frame)
-            rows.append(self.response(device, slot, times_s))
-        sounded, met = np.split(np.array(rows), [1], axis=1)
+            yield slot, self.timetable.times_s(round_number, attempt, frame)
+
+    def _responses(self, round_number: int, attempt: int, device: int) -> Complexes:
+        """h as sounded, and then as each symbol met it: (antennas, frames, times, subcarriers)."""
+        frames = self._frames(round_number, attempt)
+        h = np.stack([self.response(device, *frame) for frame in frames], axis=1, dtype=complex)
         if self.csi_error:
             rng = generator(self.seed, "ageing", device, round_number, attempt)
-            change = complex_normal(rng, sounded.size).reshape(sounded.shape)
-            met = math.sqrt(1 - self.csi_error) * met + math.sqrt(self.csi_error) * change
-        return [sounded[:, 0], met]
+            change = complex_normal(rng, h[:, :, :1].size).reshape(h[:, :, :1].shape)
+            h[:, :, 1:] *= math.sqrt(1 - self.csi_error)
+            h[:, :, 1:] += math.sqrt(self.csi_error) * change
+        return h
 
 
 def _fit(meant: Complexes, checks: Complexes) -> Fit:

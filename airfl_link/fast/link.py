@@ -29,7 +29,7 @@ FOLLOWS = {
     "channel": """
         fading rician_k snr_db distances_m span_m noise_dbm phase_error_rad csi_error burst_loss
     """,
-    "radio": "backend reject max_incoherence max_stray max_rejections",
+    "radio": "backend antennas reject max_incoherence max_stray max_rejections",
 }
 """The keys of these tables that the link follows. A run reports any other that is set."""
 FOLLOWS_ON_FRAMES = {
@@ -62,6 +62,8 @@ class FastLink(LocalLink[S]):
             raise InputError(
                 "Every device needs an SNR above zero. Check the distances and powers."
             )
+        if setup.radio.antennas > 1 and response is None:
+            raise InputError("Several antennas need an experiment's channel. Use `airfl.sweep`.")
         # An equation has no oscillator.
         self.setup = replace(setup, radio=setup.radio.model_copy(update={"clock": "shared"}))
         self._entries, waveform = entries, setup.waveform

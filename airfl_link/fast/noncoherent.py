@@ -3,6 +3,7 @@
     y = sum_k sqrt(rho x_k) h_k s_k + n,    estimate = (|y|^2 - sigma^2) / rho,
 
 where s_k is a random phase, and each device has divided by its mean gain.
+Several antennas' energies are averaged.
 """
 
 import math
@@ -53,26 +54,26 @@ class NonCoherentLink(FastLink[EnergySum]):
 
         attempt, gains = self._until_accepted(round_number, arrive)
         shape = layout.frames, layout.payload_symbols, layout.waveform.subcarriers
-        heard, intended = np.zeros(shape, np.complex64), np.zeros(layout.entries)
+        heard = np.zeros((self.setup.radio.antennas, *shape), np.complex64)
+        intended = np.zeros(layout.entries)
         loads = np.empty((len(devices), layout.frames))
         for row, (device, values) in enumerate(zip(devices, rows, strict=True)):
-            cells = layout.pack(values, round_number).real
-            strength, mean_gain = uplink.strengths(round_number, attempt, device, shape)
-            loads[row] = cells.mean(axis=(1, 2), dtype=float) / (uplink.snr[device] * mean_gain)
+            cells = layout.pack(values, round_number).real / np.float32(uplink.mean_gain(device))
+            loads[row] = cells.mean(axis=(1, 2), dtype=float) / uplink.snr[device]
             intended += values
             if gains[row]:
-                phases = random_phases(
-                    generator(uplink.seed, "phases", device, round_number), shape
-                )
-                heard += np.sqrt(cells) * np.sqrt(strength / np.float32(mean_gain)) * phases
+                rng = generator(uplink.seed, "phases", device, round_number)
+                sent = np.sqrt(cells) * random_phases(rng, shape)
+                heard += sent * uplink.channels(round_number, attempt, device, shape)
 
         sqrt_rhos = np.array([load**-0.5 if load else 0 for load in loads.max(axis=0)])
         noise = complex_normal(generator(uplink.seed, "noise", round_number), heard.size)
-        bursts = heard * sqrt_rhos[:, None, None] + noise.reshape(shape)
+        bursts = heard * sqrt_rhos[:, None, None] + noise.reshape(heard.shape)
+        by_frame = list(bursts.swapaxes(0, 1))
         return EnergySum(
             round=round_number,
             devices=devices,
-            estimate=layout.energies(list(bursts), sqrt_rhos.tolist(), 1.0, round_number),
+            estimate=layout.energies(by_frame, sqrt_rhos.tolist(), 1.0, round_number),
             intended=intended,
             attempts=attempt + 1,
             loads=loads,

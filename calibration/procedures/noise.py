@@ -23,7 +23,7 @@ def measure_noise(probe: Probe) -> Noise:
     listen = partial(probe.sounder.listen, symbols=_SYMBOLS)
     silence = probe.in_one_block("Measuring the noise", listen)
     size = _BINS_PER_SUBCARRIER * waveform.fft_size
-    spectrum = _spectrum(silence.samples, size)
+    spectrum = np.mean([_spectrum(antenna, size) for antenna in silence.samples], axis=0)
     frequencies_hz = fftshift(fftfreq(size, 1 / waveform.sample_rate_hz))
     floor = float(np.median(spectrum[np.abs(frequencies_hz) <= waveform.frequencies_hz[-1]]))
     if not floor:
@@ -32,7 +32,7 @@ def measure_noise(probe: Probe) -> Noise:
         Spur(frequency_hz=frequencies_hz[peak], level_db=to_db(power / _BINS_PER_SUBCARRIER))
         for peak, power in _tones(spectrum / floor)
     ]
-    powers = np.mean(np.abs(silence.cells.astype(complex)) ** 2, axis=0)
+    powers = np.mean(np.abs(silence.cells.astype(complex)) ** 2, axis=(0, 1))
     return Noise(floor_db=to_db(floor), subcarriers_db=levels_db(powers), spurs=tuple(spurs))
 
 

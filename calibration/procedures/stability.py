@@ -67,7 +67,8 @@ def _follow(probe: Probe, powers_w: Reals, spacing: int, slot: Slot) -> _Train:
     for _ in range(_STEPS):
         after = sounder.sound(devices, slot, powers_w, before.capture.start_sample + spacing)
         sounder.check_alignment(after.csi)
-        residual_rad += np.angle(np.sum(after.csi.response * before.csi.response.conj(), axis=1))
+        turns = after.csi.responses * before.csi.responses.conj()
+        residual_rad += np.angle(turns.sum(axis=(1, 2)))
         sent = [fix.correction for fix in after.fixes.values()]
         time_s = sent[0].sample / probe.waveform.sample_rate_hz
         cfo_hz = [clock.cfo_hz for clock in sounder.sync.clocks]

@@ -53,7 +53,7 @@ class Superposition(gr.hier_block2):
 
 
 class Air:
-    """Renders what the server's antenna hears, on virtual time.
+    """Renders what one antenna of the server's hears, on virtual time.
 
     Each piece is fed with the samples that lead up to it, so the flowgraph keeps no state: the
     result depends on the seed, the slot and the signals, and silence can be skipped for free.
@@ -138,7 +138,8 @@ class Air:
         """GNU Radio's noise source cannot seek, and a resumed run must hear the same noise."""
         page, skip = divmod(start, _NOISE_PAGE_SAMPLES)
         pages = range(page, page + math.ceil((skip + count) / _NOISE_PAGE_SAMPLES))
-        noise = np.concatenate([_noise_page(self.scene.seed, self._slot, page) for page in pages])
+        place = self.scene.seed, self.scene.antenna, self._slot
+        noise = np.concatenate([_noise_page(*place, page) for page in pages])
         return noise[skip : skip + count] * math.sqrt(self.scene.channel.noise_w)
 
     def close(self) -> None:
@@ -146,6 +147,7 @@ class Air:
 
 
 @functools.lru_cache(maxsize=1)
-def _noise_page(seed: int, slot: Slot, page: int) -> Complexes:
-    rng = generator(seed, "noise", *slot.block, slot.summing, page % 2**64)
+def _noise_page(seed: int, antenna: int, slot: Slot, page: int) -> Complexes:
+    purpose = f"noise at antenna {antenna}" if antenna else "noise"
+    rng = generator(seed, purpose, *slot.block, slot.summing, page % 2**64)
     return complex_normal(rng, _NOISE_PAGE_SAMPLES)

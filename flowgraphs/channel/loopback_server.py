@@ -1,6 +1,9 @@
 """The emulated air's process, as loopback radios see it."""
 
 import threading
+from collections.abc import Sequence
+
+import numpy as np
 
 from airfl_core.network import NetworkSettings
 from airfl_core.transport import Listener
@@ -14,9 +17,10 @@ _POLL_S = 0.1
 class LoopbackServer:
     """Keeps each device's bursts until the server listens. Time is the end of the last capture."""
 
-    def __init__(self, air: Air, network: NetworkSettings, latency_samples: int) -> None:
-        self._air, self._latency = air, latency_samples
-        self._timelines = [Timeline() for _ in air.scene.links]
+    def __init__(self, airs: Sequence[Air], network: NetworkSettings, latency_samples: int) -> None:
+        """There is one of `airs` for each antenna."""
+        self._airs, self._air, self._latency = airs, airs[0], latency_samples
+        self._timelines = [Timeline() for _ in self._air.scene.links]
         self._now = 0
         self._listener = Listener(network, [Burst, Listen], MAX_MESSAGE_BYTES, port=0)
         self.port = self._listener.port
@@ -41,10 +45,11 @@ class LoopbackServer:
         return Queued(earliest=earliest, on_its_way=on_its_way)
 
     def _play(self, listen: Listen) -> Heard:
-        self._air.set_slot(listen.slot, self._now)
+        for air in self._airs:
+            air.set_slot(listen.slot, self._now)
         signals = [timeline.read for timeline in self._timelines]
-        samples = self._air.render(signals, listen.start, listen.count)
+        heard = [air.render(signals, listen.start, listen.count) for air in self._airs]
         self._now = max(self._now, listen.start + listen.count)
         for device, timeline in enumerate(self._timelines):
             timeline.forget(self._air.span(device, self._now, 0)[0])
-        return Heard(samples=samples)
+        return Heard(samples=heard[0] if len(heard) == 1 else np.array(heard))

@@ -116,13 +116,17 @@ class Recorded(BlockFading):
 
 
 def draw_fading(
-    channel: ChannelSettings, waveform: Waveform, seed: int, devices: int, antenna: int = 0
+    channel: ChannelSettings,
+    waveform: Waveform,
+    seed: int,
+    devices: int,
+    antenna: int = 0,
+    antennas: int = 1,
 ) -> list[Fading]:
-    """Each device's link to one antenna. Antennas fade independently, or take further links."""
+    """Each device's link to one of the antennas. They fade independently, or take further links."""
     if channel.trace:
-        links = range(antenna * devices, (antenna + 1) * devices)
-        responses = read_trace(channel.trace, channel.trace_spacing_hz, waveform, links)
-        return [Recorded(link, waveform) for link in responses]
+        responses = read_trace(channel.trace, channel.trace_spacing_hz, waveform, devices, antennas)
+        return [Recorded(links[:, antenna], waveform) for links in responses]
     if channel.fading == "none":
         return [Fixed(np.ones(1))] * devices
     profile = delay_profile(channel, waveform)

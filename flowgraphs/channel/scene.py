@@ -51,7 +51,10 @@ def in_baseband(taps: Complexes, link: Link, waveform: Waveform) -> Complexes:
 
 
 class Scene:
-    """Draws the channel; `Air` applies it. Amplitudes are in square-root watts."""
+    """Draws the channel; `Air` applies it. Amplitudes are in square-root watts.
+
+    Each of the server's antennas has a scene. They differ only in fading and noise.
+    """
 
     def __init__(
         self,
@@ -61,12 +64,14 @@ class Scene:
         waveform: Waveform,
         free: bool,
         seed: int,
+        antenna: int = 0,
+        antennas: int = 1,
     ) -> None:
         self.links, self.limits_w, self.seed = links, limits_w, seed
-        self.channel, self.waveform = channel, waveform
+        self.channel, self.waveform, self.antenna = channel, waveform, antenna
         self.kappa = np.array([link.snr for link in links]) * channel.noise_w / limits_w
         self._phases = generator(seed, "carrier phases").uniform(0, 2 * np.pi, len(links))
-        drawn = draw_fading(channel, waveform, seed, len(links))
+        drawn = draw_fading(channel, waveform, seed, len(links), antenna, antennas)
         self.fading = [
             fading if link.response is None else Fixed(link.response)
             for link, fading in zip(links, drawn, strict=True)
@@ -87,6 +92,9 @@ class Scene:
         if slot.summing and (channel.csi_error or channel.phase_error_rad or channel.burst_loss):
             rng = generator(self.seed, "mishaps", device, *slot.block)
             change = draw_taps(rng, len(gains), shares=fading.profile.shares)
+            if self.antenna:  # the phase and the loss below are the device's, and so shared
+                own = generator(self.seed, "ageing", self.antenna, device, *slot.block)
+                change = draw_taps(own, len(gains), shares=fading.profile.shares)
             gains = np.sqrt(1 - channel.csi_error) * gains + np.sqrt(channel.csi_error) * change
             gains *= np.exp(1j * channel.phase_error_rad * rng.standard_normal())
             gains *= rng.random() >= channel.burst_loss

@@ -13,7 +13,7 @@ from airfl_core.readers.arrays import holds_arrays, open_arrays
 from airfl_core.readers.stored import Stored
 from flowgraphs.waveform import Waveform
 
-_EXPORT_VERSION = 1
+_EXPORT_VERSION = 2
 _AXES = "(time, link, subcarrier)"
 _LEAST_SUBCARRIERS = 8
 _SPLINE_MARGIN = 8  # measured subcarriers on either side of the waveform's band
@@ -21,22 +21,28 @@ _OUTSIDE_PRIOR = 1e-4  # of a tap far outside the prefix, against one in its mid
 
 
 def read_trace(
-    path: Path, spacing_hz: float | None, waveform: Waveform, links: range
+    path: Path, spacing_hz: float | None, waveform: Waveform, devices: int, antennas: int = 1
 ) -> list[Complexes]:
-    """Each link's response on the waveform's subcarriers, (times, subcarriers), with E|h|^2 = 1."""
-    csi, listed_hz = _load(path, links)
-    _check_values(csi, path, links)
+    """Each device's response on the waveform's subcarriers: (times, antennas, subcarriers).
+
+    Every link has E|h|^2 = 1. That from device k to antenna n is the file's link n K + k.
+    """
+    csi, listed_hz = _load(path, devices, antennas)
+    _check_values(csi, path)
     frequencies_hz = _frequencies_hz(csi.shape[2], spacing_hz, listed_hz, path)
     measured = csi.any(axis=(0, 1))  # a card reports its empty subcarriers as zeros
     csi, frequencies_hz = csi[..., measured], frequencies_hz[measured]
     _check_band(frequencies_hz, waveform, path)
     responses = []
-    for number, link in zip(links, csi.swapaxes(0, 1), strict=True):
-        link = link.astype(complex) / np.abs(link).max()
-        link = _resampled(_aligned(link, frequencies_hz), frequencies_hz, waveform.frequencies_hz)
-        if (power := np.mean(np.abs(link) ** 2)) < 1e-12:
+    for device in range(devices):
+        links = csi[:, device::devices].astype(complex)
+        links = _aligned(links / np.abs(links).max(axis=(0, 2), keepdims=True), frequencies_hz)
+        links = _resampled(links, frequencies_hz, waveform.frequencies_hz)
+        powers = np.mean(np.abs(links) ** 2, axis=(0, 2))
+        if powers.min() < 1e-12:
+            number = device + devices * powers.argmin()
             raise InputError(f"Link {number} of {path} is empty in the waveform's band. Drop it.")
-        responses.append(link / np.sqrt(power))
+        responses.append(links / np.sqrt(powers)[:, None])
     return responses
 
 
@@ -56,8 +62,8 @@ def shortest_filter(waveform: Waveform) -> Complexes:
     return np.linalg.solve(weighted @ basis, weighted)
 
 
-def _load(path: Path, links: range) -> tuple[Array, Array | None]:
-    """The CSI of these links, and the frequencies if the file lists them."""
+def _load(path: Path, devices: int, antennas: int) -> tuple[Array, Array | None]:
+    """The CSI of the links that are needed, and the frequencies if the file lists them."""
     if not holds_arrays(path):
         raise InputError(
             f"channel.trace, {path}, is no .npy, .npz or .mat file. Save a complex array of "
@@ -71,10 +77,15 @@ def _load(path: Path, links: range) -> tuple[Array, Array | None]:
         if "format_version" in arrays:
             check_version(int(read("format_version").item()), _EXPORT_VERSION, path)
         name = _choose(arrays, path)
+        shape = arrays[name].shape
+        by_antenna = len(shape) == 4 and (antennas > 1 or "format_version" in arrays)
         if not arrays[name].fault:
-            _check_shape(arrays[name].shape, path, links)
+            (_check_antennas if by_antenna else _check_shape)(shape, path, devices, antennas)
         listed_hz = read("frequencies_hz").ravel() if "frequencies_hz" in arrays else None
-        return read(name)[:, links.start : links.stop], listed_hz
+        csi = read(name)
+    if by_antenna:
+        csi = np.concatenate([csi[:, :devices, antenna] for antenna in range(antennas)], axis=1)
+    return csi[:, : devices * antennas], listed_hz
 
 
 def _choose(arrays: Mapping[str, Stored], path: Path) -> str:
@@ -89,20 +100,31 @@ def _choose(arrays: Mapping[str, Stored], path: Path) -> str:
     )
 
 
-def _check_shape(shape: tuple[int, ...], path: Path, links: range) -> None:
+def _check_shape(shape: tuple[int, ...], path: Path, devices: int, antennas: int) -> None:
     if len(shape) != 3 or 0 in shape or shape[2] < _LEAST_SUBCARRIERS:
         raise InputError(
             f"The trace {path} has the shape {tuple(shape)}. Give it the shape {_AXES}, with "
             f"{_LEAST_SUBCARRIERS} subcarriers or more."
         )
-    if shape[1] < links.stop:
+    if shape[1] < devices * antennas:
         raise InputError(
             f"The trace {path} has the shape {tuple(shape)}, read as {_AXES}, and the experiment "
-            f"needs {links.stop} links. Lower learning.devices, or add links."
+            f"needs {devices * antennas} links. Lower learning.devices"
+            f"{' or radio.antennas' * (antennas > 1)}, or add links."
         )
 
 
-def _check_values(csi: Array, path: Path, links: range) -> None:
+def _check_antennas(shape: tuple[int, ...], path: Path, devices: int, antennas: int) -> None:
+    if np.any(np.array(shape) < (1, devices, antennas, _LEAST_SUBCARRIERS)):
+        raise InputError(
+            f"The trace {path} has the shape {tuple(shape)}, read as (time, device, antenna, "
+            f"subcarrier), and the experiment needs (1, {devices}, {antennas}, "
+            f"{_LEAST_SUBCARRIERS}) or more. Reorder it, or lower learning.devices or "
+            "radio.antennas."
+        )
+
+
+def _check_values(csi: Array, path: Path) -> None:
     if csi.dtype.kind != "c":
         raise InputError(
             f"The trace {path} is of type {csi.dtype}, and CSI is complex. Save it as "
@@ -112,7 +134,7 @@ def _check_values(csi: Array, path: Path, links: range) -> None:
         if bad.any():
             time, link, *_ = np.unravel_index(bad.argmax(), bad.shape)
             raise InputError(
-                f"The trace {path} holds {what} at time {time} of link {links[int(link)]} "
+                f"The trace {path} holds {what} at time {time} of link {link} "
                 "(counting from 0). Leave out the times at which a link was not measured."
             )
 
@@ -158,22 +180,24 @@ def _usual_step(frequencies_hz: Reals) -> float:
     return float(steps_hz[(len(steps_hz) - 1) // 2])
 
 
-def _aligned(link: Complexes, frequencies_hz: Reals) -> Complexes:
+def _aligned(links: Complexes, frequencies_hz: Reals) -> Complexes:
     """Without each snapshot's delay and common phase, which are the recording receiver's own.
 
     The delay is the centroid of the paths, from the phase step between neighbouring subcarriers.
+    One receiver's antennas share both, so the phases between them stay.
     """
     step_hz = _usual_step(frequencies_hz)
     neighbours = np.isclose(np.diff(frequencies_hz), step_hz, rtol=1e-3)
-    step_rad = np.angle((link[:, 1:] * link[:, :-1].conj())[:, neighbours].sum(axis=1))
-    link = link * np.exp(-1j * np.outer(step_rad, frequencies_hz / step_hz))
-    return link * np.exp(-1j * np.angle(link.sum(axis=1, keepdims=True)))
+    steps = (links[..., 1:] * links[..., :-1].conj())[..., neighbours]
+    step_rad = np.angle(steps.sum(axis=(1, 2), keepdims=True))
+    links = links * np.exp(-1j * step_rad * frequencies_hz / step_hz)
+    return links * np.exp(-1j * np.angle(links[:, :1].sum(axis=2, keepdims=True)))
 
 
-def _resampled(link: Complexes, frequencies_hz: Reals, wanted_hz: Reals) -> Complexes:
+def _resampled(links: Complexes, frequencies_hz: Reals, wanted_hz: Reals) -> Complexes:
     from scipy.interpolate import make_interp_spline
 
     low, high = np.searchsorted(frequencies_hz, wanted_hz[[0, -1]])
     near = slice(max(low - _SPLINE_MARGIN, 0), high + _SPLINE_MARGIN)
     degree = min(3, len(frequencies_hz) - 1)
-    return make_interp_spline(frequencies_hz[near], link[:, near], degree, axis=1)(wanted_hz)
+    return make_interp_spline(frequencies_hz[near], links[..., near], degree, axis=2)(wanted_hz)

@@ -47,6 +47,8 @@ class Driver:
     tx_range_db = (-math.inf, math.inf)
     """Gains outside are refused unopened, and calibration advises none."""
     rx_range_db = (-math.inf, math.inf)
+    max_antennas = 1
+    """The most channels on which one of these radios can receive at once."""
     packages: tuple[str, ...] = ()
     """Python distributions whose versions a run records."""
 
@@ -72,6 +74,13 @@ class Driver:
 
     def rx_range_at(self, carrier_hz: int) -> tuple[float, float]:
         return self.rx_range_db
+
+    def check_antennas(self, radio: "RadioSettings") -> None:
+        if radio.antennas > (most := self.max_antennas):
+            raise InputError(
+                f"radio.antennas = {radio.antennas}, and {radio.backend} receives on {most}. "
+                "Lower it, or give the server a radio with more channels."
+            )
 
     def start_transmitter(self, site: Site, device: int) -> TransmitRadio:
         """What a node calls. It leads to `transmitter`, in the radio's own process."""

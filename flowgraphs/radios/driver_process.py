@@ -45,14 +45,16 @@ _SWITCH_S = 2e-4  # the longest that a stream's thread waits for the interpreter
 
 
 def send(pipe: Connection, header: list[Any], samples: Complexes | None) -> None:
-    pipe.send_bytes(msgpack.packb([header, samples is not None]))
+    pipe.send_bytes(msgpack.packb([header, None if samples is None else np.shape(samples)]))
     if samples is not None:
-        pipe.send_bytes(np.ascontiguousarray(samples, np.complex64).view(np.uint8).data)
+        pipe.send_bytes(np.ascontiguousarray(samples, np.complex64).ravel().view(np.uint8).data)
 
 
 def receive(pipe: Connection) -> tuple[list[Any], Complexes | None]:
-    header, has_samples = msgpack.unpackb(pipe.recv_bytes())
-    return header, np.frombuffer(pipe.recv_bytes(), np.complex64) if has_samples else None
+    header, shape = msgpack.unpackb(pipe.recv_bytes())
+    if shape is None:
+        return header, None
+    return header, np.frombuffer(pipe.recv_bytes(), np.complex64).reshape(shape)
 
 
 def pack_error(error: AirflError) -> list[Any]:

@@ -104,5 +104,6 @@ class ReceiveRadio(Radio):
     def receive(self, start: int, count: int) -> Complexes:
         """Wait for these samples. Captures go forward: none starts before the last one's end.
 
-        Raises `SamplesLost`, once, if the count broke since the last capture.
+        With several antennas, the shape is (antennas, count). Raises `SamplesLost`, once, if the
+        count broke since the last capture.
         """

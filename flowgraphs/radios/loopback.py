@@ -46,7 +46,7 @@ class Heard(Message):
 Reply = TypeVar("Reply", Queued, Heard)
 
 
-class _Antenna:
+class _AirLink:
     def __init__(
         self,
         network: NetworkSettings,
@@ -54,8 +54,9 @@ class _Antenna:
         name: str,
         timeout_s: float,
         watch: Callable[[], None] = lambda: None,
+        antennas: int = 1,
     ) -> None:
-        self._link = Caller(network, [Queued, Heard], MAX_MESSAGE_BYTES, name, port)
+        self._link = Caller(network, [Queued, Heard], antennas * MAX_MESSAGE_BYTES, name, port)
         self._timeout_s, self._watch = timeout_s, watch
 
     def ask(self, request: Message, kind: type[Reply]) -> Reply:
@@ -77,20 +78,20 @@ class LoopbackTransmitter(TransmitRadio):
 
     def __init__(self, network: NetworkSettings, port: int, device: int, timeout_s: float) -> None:
         self._device = device
-        self._antenna = _Antenna(network, port, keys.device_name(device), timeout_s)
+        self._air = _AirLink(network, port, keys.device_name(device), timeout_s)
 
     def earliest(self) -> int:
-        return self._antenna.ask(Burst(device=self._device), Queued).earliest
+        return self._air.ask(Burst(device=self._device), Queued).earliest
 
     def transmit(self, samples: Complexes, at: int) -> int:
         burst = Burst(device=self._device, at=at, samples=np.asarray(samples, np.complex64))
-        queued = self._antenna.ask(burst, Queued)
+        queued = self._air.ask(burst, Queued)
         if (late := queued.earliest - at) > 0:
             raise LateBurst(f"A burst for sample {at} came {late} samples late.", late)
         return at - queued.on_its_way
 
     def close(self) -> None:
-        self._antenna.close()
+        self._air.close()
 
 
 class LoopbackReceiver(ReceiveRadio):
@@ -105,9 +106,10 @@ class LoopbackReceiver(ReceiveRadio):
         latency_samples: int,
         timeout_s: float,
         watch: Callable[[], None] = lambda: None,
+        antennas: int = 1,
     ) -> None:
         self.lead_samples = latency_samples + _MARGIN_SAMPLES
-        self._antenna = _Antenna(network, port, keys.SERVER, timeout_s, watch)
+        self._air = _AirLink(network, port, keys.SERVER, timeout_s, watch, antennas)
         self._slot, self._now = Slot(), 0
 
     def set_slot(self, slot: Slot) -> None:
@@ -117,9 +119,9 @@ class LoopbackReceiver(ReceiveRadio):
         return self._now
 
     def receive(self, start: int, count: int) -> Complexes:
-        heard = self._antenna.ask(Listen(slot=self._slot, start=start, count=count), Heard)
+        heard = self._air.ask(Listen(slot=self._slot, start=start, count=count), Heard)
         self._now = max(self._now, start + count)
         return heard.samples
 
     def close(self) -> None:
-        self._antenna.close()
+        self._air.close()

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from airfl_core.errors import InputError
+from airfl_core.limits import MAX_ANTENNAS
 from airfl_core.plugins import blame, is_plugin, load_function
 from flowgraphs.radios import pluto_limits
 from flowgraphs.radios.driver import Driver, Site
@@ -20,12 +21,14 @@ class Fast(Driver):
 
     title = "the paper's equation"
     has_samples = has_converters = False
+    max_antennas = MAX_ANTENNAS
 
 
 class Loopback(Driver):
     """Its time stands still while the hosts work, so it needs no process of its own."""
 
     title, has_converters, emulator = "GNU Radio loopback", False, "air"
+    max_antennas = MAX_ANTENNAS
 
     def start_transmitter(self, site: Site, device: int) -> TransmitRadio:
         from flowgraphs.radios.loopback import LoopbackTransmitter
@@ -36,7 +39,8 @@ class Loopback(Driver):
         from flowgraphs.radios.loopback import LoopbackReceiver
 
         latency, timeout_s = site.radio.latency_samples(site.waveform), site.radio.timeout_s
-        return LoopbackReceiver(site.network, site.air_port, latency, timeout_s, site.watch)
+        air = site.network, site.air_port
+        return LoopbackReceiver(*air, latency, timeout_s, site.watch, site.radio.antennas)
 
 
 class Pluto(Driver):
@@ -75,10 +79,11 @@ class Pluto(Driver):
 
 
 class Usrp(Driver):
-    """The upper limits of its gains differ from model to model, so the open radio checks them."""
+    """Its highest gains and its channels differ from model to model: the open radio checks them."""
 
     title, default_gains_db, libraries = "USRPs", (20.0, 20.0), frozenset({"UHD"})
     tx_range_db = rx_range_db = (0.0, float("inf"))
+    max_antennas = MAX_ANTENNAS
 
     def transmitter(
         self, uri: str, waveform: Waveform, radio: "RadioSettings", device: int

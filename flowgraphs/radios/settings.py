@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from airfl_core.errors import InputError
+from airfl_core.limits import MAX_ANTENNAS
 from airfl_core.plugins import name_or_plugin
 from airfl_core.settings import Name, Settings, one_message
 from flowgraphs.radios.driver import Driver
@@ -22,6 +23,8 @@ class RadioSettings(Settings):
     paper's equation, in one process."""
     clock: Name[Literal["shared", "free"]] = "shared"
     """`shared`: one frequency reference for all radios. `free`: each has its own oscillator."""
+    antennas: int = Field(1, ge=1, le=MAX_ANTENNAS)
+    """The server's. Its radio needs a receive channel for each."""
     emulated: bool = False
     """With `pluto`: drive emulated Plutos on this host."""
     allow_transmit: bool = False
@@ -70,11 +73,13 @@ class RadioSettings(Settings):
     """How long a radio may stay silent before it counts as gone."""
 
     @model_validator(mode="after")
-    def _can_be_emulated(self) -> Self:
+    def _suits_the_driver(self) -> Self:
         if self.emulated and self.has_converters and not self.driver.emulator:
             raise ValueError(
                 f'there is no emulated {self.backend}: use backend = "pluto" or "loopback"'
             )
+        if self.backend in DRIVERS:  # a user's driver is asked once it is loaded
+            self.driver.check_antennas(self)
         return self
 
     @property

@@ -179,7 +179,7 @@ class UsrpReceiver(ReceiveRadio):
     def __init__(self, address: str, waveform: Waveform, radio: RadioSettings) -> None:
         self.lead_samples = radio.latency_samples(waveform) + 2 * _PAD_SAMPLES
         self._timeout_s = radio.timeout_s
-        self._unit = Unit(uhd.usrp_source, address, waveform, radio)
+        self._unit = Unit(uhd.usrp_source, address, waveform, radio, radio.antennas)
         atexit.register(self.close)
         try:
             self._unit.configure(
@@ -190,13 +190,18 @@ class UsrpReceiver(ReceiveRadio):
             )
             self._unit.hold_iq_balance()
             kept_samples = min(_HISTORY_S * waveform.sample_rate_hz, _MAX_HISTORY_SAMPLES)
-            self._history = History(self._unit.rate_hz, kept_samples)
-            self._unit.run(lambda graph: graph.connect(roomy(self._unit.block), self._history))
+            self._history = History(self._unit.rate_hz, kept_samples, radio.antennas)
+            self._unit.run(self._wire)
             with contextlib.suppress(SamplesLost):  # nothing has been ranged yet
                 self._read(0, 1)
         except BaseException:
             self.close()
             raise
+
+    def _wire(self, graph: Any) -> None:
+        source = roomy(self._unit.block)
+        for channel in self._unit.channels:
+            graph.connect((source, channel), (self._history, channel))
 
     def now(self) -> int:
         """From the radio's counter: the stream lags it by whatever the host has not read yet."""

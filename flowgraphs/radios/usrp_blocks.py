@@ -41,6 +41,8 @@ class BurstSource(gr.sync_block):
         self._bursts: queue.SimpleQueue[tuple[Complexes, Fraction] | None] = queue.SimpleQueue()
         self._rest: Complexes = np.zeros(0, np.complex64)
         self._finished = False
+        # After a call that yields nothing, the scheduler would sleep for 250 ms, through a burst.
+        self.set_blkd_input_timer_value(0)
 
     def add(self, samples: Complexes, due_s: Fraction) -> None:
         self._bursts.put((samples, due_s))
@@ -103,23 +105,24 @@ class History(gr.sync_block):
     """Holds the newest unbroken stretch of the stream, counted from the first sample of all.
 
     The source tags ``rx_time`` at its start, after an overflow and after a change of settings. The
-    stream is broken if such a tag disagrees with the count.
+    stream is broken if such a tag disagrees with the count. UHD keeps several channels in step.
     """
 
-    def __init__(self, rate_hz: Fraction, kept_samples: int) -> None:
-        super().__init__("airfl history", [np.complex64], None)
+    def __init__(self, rate_hz: Fraction, kept_samples: int, channels: int = 1) -> None:
+        super().__init__("airfl history", [np.complex64] * channels, None)
         self.error: Exception | None = None
         self.origin_s: Fraction | None = None
         """The radio's time of sample 0."""
         self._rate_hz, self._kept_samples = rate_hz, kept_samples
         self._changed = threading.Condition()
-        self._timeline = Timeline()
+        self._sample = np.dtype((np.complex64, (channels,)))
+        self._timeline = Timeline(self._sample)
         self._first = self._end = 0
         self._wanted: int | None = None
         self._broken = False
 
     def work(self, inputs: list[Complexes], _: Any) -> int:
-        samples, done = inputs[0].copy(), 0
+        samples, done = np.stack(inputs, axis=1), 0
         with self._changed:
             self._changed.notify_all()
             try:
@@ -140,7 +143,7 @@ class History(gr.sync_block):
             self.origin_s = time_s
         sample = round((time_s - self.origin_s) * self._rate_hz)
         if sample != self._end:
-            self._timeline, self._broken = Timeline(), True
+            self._timeline, self._broken = Timeline(self._sample), True
             self._first = self._end = sample
 
     def _append(self, samples: Complexes) -> None:
@@ -171,4 +174,5 @@ class History(gr.sync_block):
                 )
             if start < self._first:
                 raise SamplesLost(f"Sample {start} is gone: the oldest one held is {self._first}.")
-            return self._timeline.read(start, count)
+            channels = np.ascontiguousarray(self._timeline.read(start, count).T)
+        return channels[0] if len(channels) == 1 else channels

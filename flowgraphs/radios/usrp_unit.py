@@ -44,10 +44,12 @@ class Unit:
         address: str,
         waveform: Waveform,
         radio: RadioSettings,
+        channels: int = 1,
     ) -> None:
         check_address(address)
         self.name = f"The USRP at '{address}'"
         self._waveform, self._radio = waveform, radio
+        self.channels = list(range(channels))
         self._graph: Any = None
         self._clock_source = _arguments(address).get("clock_source") or (
             "internal" if radio.is_free else "external"
@@ -56,7 +58,7 @@ class Unit:
         self.rate_hz = Fraction(waveform.sample_rate_hz)
         """What the radio truly runs at. Exact, so that no sample is miscounted after days."""
         with self.talking("did not open", "Check its address, cable and power, and UHD's images."):
-            self._block = make(address, uhd.stream_args("fc32", "sc16", channels=[0]))
+            self._block = make(address, uhd.stream_args("fc32", "sc16", channels=self.channels))
 
     @property
     def block(self) -> Any:
@@ -81,6 +83,7 @@ class Unit:
         The order matters: a new reference or rate retunes the radio and disturbs its time, and
         a tune calibrates through the analogue filter.
         """
+        self._check_channels()
         with self.talking(
             "refused its settings", "Check [waveform] and [radio] against its model."
         ):
@@ -100,7 +103,18 @@ class Unit:
         """
         with self.talking():
             if self._is_b2xx():
-                self.block.set_auto_iq_balance(False)
+                for channel in self.channels:
+                    self.block.set_auto_iq_balance(False, channel)
+
+    def _check_channels(self) -> None:
+        """gr-uhd opens any list of channels, and UHD objects only when one is first used."""
+        with self.talking():
+            found = len(self.block.get_subdev_spec().split())
+        if found < len(self.channels):
+            raise InputError(
+                f"{self.name} has {found} receive channel{'s' * (found != 1)}, and radio.antennas "
+                f"is {len(self.channels)}. Lower it, or use a unit with more: a B210 has 2."
+            )
 
     def _is_b2xx(self) -> bool:
         """Other models lack these front-end calls, or take harm from them (UHD issues 466, 644)."""
@@ -109,7 +123,9 @@ class Unit:
     def _narrow_filter(self) -> None:
         """A B2xx starts wide open, where a strong signal megahertz away can saturate it."""
         if self._is_b2xx():
-            self.block.set_bandwidth(self.block.get_bandwidth_range().clip(float(self.rate_hz)))
+            bandwidth_hz = self.block.get_bandwidth_range().clip(float(self.rate_hz))
+            for channel in self.channels:
+                self.block.set_bandwidth(bandwidth_hz, channel)
 
     def _lock_reference(self) -> None:
         """Only the frequency is shared: ranging relates the counts, so no PPS is needed.
@@ -150,7 +166,8 @@ class Unit:
 
     def _tune(self, tuning: Any, tolerance_hz: float) -> float:
         wanted_hz = self._waveform.carrier_hz
-        self.block.set_center_freq(tuning)
+        for channel in self.channels:
+            self.block.set_center_freq(tuning, channel)
         carrier_hz: float = self.block.get_center_freq()
         if abs(carrier_hz - wanted_hz) > tolerance_hz:
             raise InputError(
@@ -158,12 +175,15 @@ class Unit:
                 f"{carrier_hz:.0f}. Choose a carrier that its front end reaches."
             )
         has_sensor = "lo_locked" in self.block.get_sensor_names()
-        if has_sensor and not self._settles(lambda: self.block.get_sensor("lo_locked").to_bool()):
+        if has_sensor and not self._settles(self._is_tuned):
             raise RunError(
                 f"{self.name} cannot lock its oscillator at {wanted_hz} Hz. "
                 "Check its reference, or try another waveform.carrier_hz."
             )
         return carrier_hz
+
+    def _is_tuned(self) -> bool:
+        return all(self.block.get_sensor("lo_locked", n).to_bool() for n in self.channels)
 
     def _set_gain(self, gain_db: float, key: str) -> None:
         gains = self.block.get_gain_range()
@@ -172,7 +192,8 @@ class Unit:
                 f"{self.name} has no gain of {gain_db:g} dB. "
                 f"Set {key} between {gains.start():g} and {gains.stop():g}."
             )
-        self.block.set_gain(gain_db)
+        for channel in self.channels:
+            self.block.set_gain(gain_db, channel)
 
     def check_reference(self) -> None:
         with self.talking():

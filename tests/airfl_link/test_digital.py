@@ -58,7 +58,7 @@ def test_a_packets_own_pilots_undo_multipath_a_carrier_offset_and_a_sliding_dela
     response = np.array([1, 0.4j]) @ waveform.delay_response(np.array([6, 8.5]))
     channel = response * waveform.delay_response(0.5 * course) * np.exp(12j * course)[:, None]
     noise = 0.1 * complex_normal(RNG, sent.size).reshape(sent.shape)
-    equalised, snr = equalise(packet, sent * channel + noise, CsiEstimator(waveform, 1))
+    equalised, snr = equalise(packet, (sent * channel + noise)[None], CsiEstimator(waveform, 1))
     error = np.abs(equalised - sent[packet.payload_rows]) ** 2 * np.abs(response) ** 2
     assert error.mean() == pytest.approx(0.01, rel=0.12)
     np.testing.assert_allclose(snr[0], 100 * np.abs(response) ** 2, rtol=0.25)

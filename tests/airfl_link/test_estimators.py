@@ -23,7 +23,7 @@ def sounded(delays, powers_w, noise):
     truth = gaussian("paths", DEVICES, len(delays)) @ WAVEFORM.delay_response(np.array(delays))
     cells = sum(estimator.codes.cells(k) * truth[k] * powers_w[k] ** 0.5 for k in range(DEVICES))
     cells += noise**0.5 * gaussian("noise", *cells.shape)
-    return truth, estimator(cells, range(DEVICES), powers_w)
+    return truth, estimator(cells[None], range(DEVICES), powers_w)
 
 
 def test_csi_is_as_good_as_it_claims_and_better_than_least_squares():

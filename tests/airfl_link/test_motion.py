@@ -26,7 +26,7 @@ def sounder(snr_db=20, cfo_hz=0, seed=0, **channel):
             turn = np.exp(2j * np.pi * cfo_hz * (k - 1) * times_s)[:, None]
             h = link.gains(Slot((0, block, 0)), times_s) @ paths
             cells = cells + ESTIMATOR.codes.cells(k) * h * turn
-        return ESTIMATOR(cells, range(DEVICES), np.ones(DEVICES)), cells
+        return ESTIMATOR(cells[None], range(DEVICES), np.ones(DEVICES)), cells[None]
 
     return sound
 

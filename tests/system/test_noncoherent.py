@@ -63,14 +63,17 @@ def test_the_estimate_is_unbiased_and_its_variance_is_the_closed_forms(backend, 
 
 @pytest.mark.parametrize("backend", ["fast", "loopback"])
 def test_motion_and_latency_cost_nothing(backend):
-    """A coherent sum has lost every phase here. Under Rayleigh fading, the variance is S^2."""
+    """A coherent sum has lost every phase here. Under Rayleigh fading, the variance is S^2.
+
+    Loopback must measure kappa, which a second of this fading shows only to about 6%.
+    """
     case = {"learning": {"scheme": "ncairfl", "devices": 3}, "radio.backend": backend}
     case |= {"channel": {"doppler_hz": 20, "snr_db": 40}, "radio.latency_s": 0.02}
     rows = np.abs(gaussian_rows(3, 9600))
     estimates, _ = zip(*sums(airfl.load_experiment("demo", case), rows, 25), strict=True)
     ratios = np.array(estimates) / rows.sum(axis=0)
-    assert ratios.mean() == pytest.approx(1, abs=0.07)
-    assert ratios.var() == pytest.approx(1, abs=0.15)
+    assert ratios.mean() == pytest.approx(1, abs=0.07 if backend == "fast" else 0.15)
+    assert ratios.var() / ratios.mean() ** 2 == pytest.approx(1, abs=0.1)
 
 
 def test_the_fast_link_follows_a_static_profile():

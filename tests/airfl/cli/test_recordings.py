@@ -81,8 +81,8 @@ def test_segments_and_annotations_mark_what_was_heard(recorded):
     layout, frames = sums[3].layout, sums[3].frames
     expected = {
         "sounding pilots": [frame.sounding.cells for frame in frames],
-        "check pilots": [frame.burst.cells[layout.check_rows.ravel()] for frame in frames],
-        "payload": [frame.burst.cells[layout.payload_rows] for frame in frames],
+        "check pilots": [frame.cells[layout.check_rows.ravel()] for frame in frames],
+        "payload": [frame.cells[layout.payload_rows] for frame in frames],
     }
     assert cells.keys() == expected.keys()
     assert len(cells["sounding pilots"][0]) == CoverCodes(waveform, 2).symbols

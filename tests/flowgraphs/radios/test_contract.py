@@ -33,7 +33,9 @@ def loopback(timeout_s):
     latency = 2000
     with contextlib.ExitStack() as stack, contextlib.ExitStack() as air_process:
         air = stack.enter_context(contextlib.closing(bench.make_air(snr_db=SNR_DB)))
-        port = air_process.enter_context(bench.serving(LoopbackServer(air, NETWORK, latency))).port
+        port = air_process.enter_context(
+            bench.serving(LoopbackServer([air], NETWORK, latency))
+        ).port
         transmitter = LoopbackTransmitter(NETWORK, port, 0, timeout_s)
         stack.callback(transmitter.close)
         receiver = LoopbackReceiver(NETWORK, port, latency, timeout_s)

@@ -19,6 +19,7 @@ from airfl_core.seeds import complex_normal
 from flowgraphs.radios.interface import LateBurst, RadioFault, SamplesLost, Underflow
 from flowgraphs.radios.settings import RadioSettings
 from flowgraphs.radios.usrp import UsrpReceiver, UsrpTransmitter
+from flowgraphs.radios.usrp_blocks import BurstSource
 from flowgraphs.radios.usrp_transport import TransportAllowance
 from flowgraphs.waveform import Waveform
 from tests.flowgraphs.radios import usrp_stand_in as stand_in
@@ -439,3 +440,8 @@ def test_the_stand_ins_offer_only_what_the_real_blocks_have(block):
         real = getattr(REAL[block], name)  # pybind11 keeps signatures in the docstring
         for parameter in set(inspect.signature(offered[name]).parameters) - {"rack"}:
             assert f"{parameter}: " in real.__doc__, (name, parameter)
+
+
+def test_an_idle_burst_source_is_asked_again_at_once():
+    """GNU Radio would leave it alone for 250 ms, and the first burst after a pause be late."""
+    assert BurstSource().blkd_input_timer_value() == 0

@@ -9,7 +9,7 @@ fails the test.
 import contextlib
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from unittest import mock
 
@@ -33,6 +33,11 @@ class Hardware:
 
     model: str = "B210"
     plugged: bool = True
+    channels: int = 2
+    further: dict = field(default_factory=dict)
+    """What each channel but the first was set to, by (setting, channel)."""
+    path_gains: tuple = (1,)
+    """From a transmitter's cable to each of the receiver's channels."""
     has_reference: bool = True
     has_pps: bool = True
     lo_locks: bool = True
@@ -71,6 +76,7 @@ class Rack:
         self.units, self.cables = {}, []
         self.violations, self.reports = [], []
         self.bursts_taken = 0
+        self.noise = lambda channel, start, count: 0
 
     def plug(self, address, **hardware):
         self.units[address] = Hardware(**hardware)
@@ -120,6 +126,17 @@ class UsrpBlock:
             raise RuntimeError("EnvironmentError: IOError: usb rx8 transfer status: NO_DEVICE")
         return self._hardware
 
+    def _is_further(self, chan, setting, value):
+        """gr-uhd passes a channel on, and UHD refuses one that the unit lacks."""
+        if chan >= self._unit.channels:
+            raise RuntimeError(f"LookupError: IndexError: RX channel {chan} out of range")
+        if chan:
+            self._unit.further[setting, chan] = value
+        return chan > 0
+
+    def get_subdev_spec(self, mboard=0):
+        return " ".join(["A:A", "A:B"][: self._unit.channels])
+
     def _reclock(self):
         self._rack.require(not self._timed, "a new reference or rate disturbs the time")
         self._rack.require(not self._unit.lo_hz, "a new reference or rate disturbs the tuning")
@@ -165,12 +182,16 @@ class UsrpBlock:
         return uhd.meta_range(200e3, 56e6, 0.0)
 
     def set_bandwidth(self, bandwidth, chan=0):
+        if self._is_further(chan, "bandwidth_hz", bandwidth):
+            return
         self._rack.require(self._unit.model != "n310", "an N310 goes deaf (UHD issue 644)")
         self._rack.require(not self._unit.lo_hz, "a tune calibrates through the filter")
         self._rack.require(200e3 <= bandwidth <= 56e6, "UHD warns of a bandwidth out of range")
         self._unit.bandwidth_hz = bandwidth
 
     def set_center_freq(self, tune_request, chan=0):
+        if self._is_further(chan, "lo_hz", tune_request.target_freq):
+            return
         unit, manual = self._unit, uhd.tune_request.POLICY_MANUAL
         self._rack.require(not unit.streaming, "the phase is random after a tune")
         target_hz = min(max(tune_request.target_freq, 70e6), 6e9)
@@ -186,6 +207,8 @@ class UsrpBlock:
         return uhd.meta_range(0.0, 76.0, 1.0)
 
     def set_gain(self, gain, chan=0):
+        if self._is_further(chan, "gain_db", gain):
+            return
         self._unit.gain_db = min(max(gain, 0.0), 76.0)
 
     def get_time_now(self, mboard=0):
@@ -216,7 +239,7 @@ class Sink(UsrpBlock, gr.sync_block):
         self.message_port_register_out(pmt.intern("async_msgs"))
         self._length_tag, self._cable = tsb_tag_name, Timeline()
         self._pieces, self._missing, self._due_s = [], 0, None
-        rack.cables.append(self._cable)
+        rack.cables.append((self._hardware, self._cable))
 
     def start(self):
         self._rack.require(self._timed, "the time is set before the stream starts")
@@ -285,7 +308,9 @@ class Sink(UsrpBlock, gr.sync_block):
 
 class Source(UsrpBlock, gr.sync_block):
     def __init__(self, rack, device_addr, stream_args):
-        gr.sync_block.__init__(self, "usrp_source stand-in", None, [np.complex64])
+        gr.sync_block.__init__(
+            self, "usrp_source stand-in", None, [np.complex64] * len(stream_args.channels)
+        )
         self._open(rack, device_addr, stream_args)
 
     def set_auto_dc_offset(self, enb, chan=0):
@@ -293,6 +318,8 @@ class Source(UsrpBlock, gr.sync_block):
 
     def set_auto_iq_balance(self, enb, chan=0):
         """Switching it off calibrates once, at the present carrier."""
+        if self._is_further(chan, "auto_iq_balance", enb):
+            return
         unit = self._unit
         self._rack.require(unit.model != "n320", "an N320 takes it for a value (UHD issue 466)")
         self._rack.require(not unit.streaming, "a calibration breaks the stream")
@@ -318,7 +345,11 @@ class Source(UsrpBlock, gr.sync_block):
             if unit.retag:
                 self._tag()
             count = min(self._heard(), len(outputs[0]), 16 * PACKET_SAMPLES)
-            outputs[0][:count] = sum(cable.read(self._next, count) for cable in rack.cables)
+            for channel, output in enumerate(outputs):
+                output[:count] = sum(
+                    sender.path_gains[channel] * cable.read(self._next, count)
+                    for sender, cable in rack.cables
+                ) + rack.noise(channel, self._next, count)
             self._next += count
             rack.changed.notify_all()
         return count
