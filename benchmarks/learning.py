@@ -1,66 +1,115 @@
-"""Training on full MNIST through the radio chain: the final loss over FedAvg's, with seed 0.
+"""The learning figures, on MNIST. The argument is the folder that holds MNIST/raw/, or gets it.
 
-Its argument is the folder that holds MNIST/raw/, or into which MNIST is downloaded.
+`tuned` compares schemes at their best rates on the fast backend, and draws the README's figure.
+`radios` holds AirFL-Mem through the radio chain against FedAvg at the same rate, with seed 0.
 """
 
-import sys
+import argparse
+import csv
 import tempfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 import airfl
+from airfl.studies.reproduction import reproduce
+from airfl.studies.reproduction.floor_figure import STYLES
 
 Overrides = Mapping[str, Any]
 
-SCHEMES = [{"learning.scheme": name} for name in ("ota", "ota-smem", "airfl-mem")]
-FEEDBACK = [{"learning.delivery_feedback": on} for on in (False, True)]
+LOSSY = "channel.burst_loss=0.3"
+ALIKE = {
+    "learning": {"partition": "iid", "dataset": "mnist-sample", "rounds": 100, "eval_every": 100},
+    "power.threshold": 0.5,
+}
+ALIKE_SCHEMES = [
+    "ota",
+    "airfl-mem",
+    f"airfl-mem[{LOSSY}]",
+    f"airfl-mem[{LOSSY},learning.delivery_feedback=true]",
+    "obda[learning.learning_rate=0.01]",
+    "digital[learning.top_k=0.01,learning.quantiser_bits=4]",
+]
 STATIC = {
     "learning.devices": 4,
     "channel": {"distances_m": 30, "fading": "static"},
     "power": {"limit_w": 2e-3, "threshold": 0.7},
 }
-STRONG = {"power": {"limit_w": 2e-3, "threshold": 0.1}}
 HARSH = {"waveform.carrier_hz": 2.4e9, "radio.latency_s": 0.05, "radio.reject": False}
+ON_RADIOS: dict[str, tuple[str, Overrides]] = {
+    "Loopback, the paper's setting": ("paper", {}),
+    "All at 100 m": ("cell-edge", {}),
+    "Threshold 0.5": ("paper", {"power.threshold": 0.5}),
+    "K = 4 at 30 m, threshold 0.7, static channel": ("paper", STATIC),
+    "The same, not interleaved": ("paper", STATIC | {"waveform.interleave": False}),
+    "Plutos, K = 4, shared clock": ("pluto-emulated", {}),
+    "Plutos, free-running": ("pluto-emulated-free", {}),
+    "The same at 2.4 GHz and 50 ms, with no frame rejected": ("pluto-emulated-free", HARSH),
+}
 
 
-def final_loss(preset: str, overrides: Overrides) -> float:
-    data = {"dataset": "mnist", "data_dir": sys.argv[1], "rounds": 100, "eval_every": 100}
-    experiment = airfl.load_experiment(preset, {"learning": data}).with_overrides(overrides)
-    with tempfile.TemporaryDirectory() as folder:
-        return float(airfl.run(experiment, folder).rounds["train_loss"][-1])
+def tuned(data_dir: Path, out: Path) -> None:
+    airfl.compare("unequal", out / "alike", ALIKE_SCHEMES, ALIKE, jobs=1, progress=True)
+    data = {"learning.data_dir": data_dir}
+    reproduce(out / "floors", data, seeds=3, only="floors", jobs=1, progress=True)
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    panels = {
+        "Alike data and fading: a larger step does as well as memory": "alike/results.csv",
+        "Different data, unequal fading: no step makes up for it": "floors/by_label_rates.csv",
+    }
+    for axes, (title, table) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for scheme, losses in mean_losses(out / table).items():
+            axes.plot(list(losses), list(losses.values()), marker=".", **STYLES[scheme])
+        axes.set(xscale="log", yscale="log", xlabel="Learning rate", ylabel="Final training loss")
+        axes.set_title(title, loc="left", fontsize=10)
+        axes.set_yticks([0.1, 0.2, 0.5, 1, 2])
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.suptitle("Emulated channel, K = 4", fontsize=9)
+    figure.savefig(out / "tuned.png", dpi=120)
 
 
-def row(name: str, preset: str, case: Overrides, columns: list[dict[str, Any]]) -> None:
+def mean_losses(table: Path) -> dict[str, dict[float, float]]:
+    """By scheme and rate, over the seeds that ran. A rate at which one diverged is left out."""
+    runs: dict[str, dict[float, list[float]]] = {}
+    with table.open() as file:
+        for row in csv.DictReader(file):
+            losses = runs.setdefault(row["scheme"], {}).setdefault(float(row["learning_rate"]), [])
+            losses.append(float(row["train_loss"] or "nan"))
+    return {
+        scheme: {rate: sum(losses) / len(losses) for rate, losses in by_rate.items()}
+        for scheme, by_rate in runs.items()
+        if scheme in STYLES
+    }
+
+
+def radios(data_dir: Path) -> None:
+    def final_loss(preset: str, overrides: Overrides) -> float:
+        data = {"dataset": "mnist", "data_dir": data_dir, "rounds": 100, "eval_every": 100}
+        experiment = airfl.load_experiment(preset, {"learning": data}).with_overrides(overrides)
+        with tempfile.TemporaryDirectory() as folder:
+            return float(airfl.run(experiment, folder).rounds["train_loss"][-1])
+
     ideal = {"learning.scheme": "fedavg", "radio.backend": "fast", "radio.emulated": False}
-    devices = airfl.load_experiment(preset, case).learning.devices
-    fedavg = final_loss(preset, ideal | {"learning.devices": devices})
-    ratios = (f"{final_loss(preset, {**case, **column}) / fedavg:.3f}" for column in columns)
-    print(f"| {name} | {fedavg:.3f} | {' | '.join(ratios)} |", flush=True)
-
-
-def main() -> None:
-    print("| Case | FedAvg's loss | Ota | Ota-SMem | AirFL-Mem |\n|---|---|---|---|---|")
-    row("The paper's setting", "paper", {}, SCHEMES)
-    row("All at 100 m", "cell-edge", {}, SCHEMES)
-    row("Threshold 0.5", "paper", {"power.threshold": 0.5}, SCHEMES)
-    row(
-        "Threshold 0.5, static",
-        "paper",
-        {"power.threshold": 0.5, "channel.fading": "static"},
-        SCHEMES,
-    )
-    row("K = 4, threshold 0.7, static", "paper", STATIC, SCHEMES)
-    row("The same, not interleaved", "paper", STATIC | {"waveform.interleave": False}, SCHEMES)
-
-    print("\n| Case | FedAvg's loss | The paper's memory | With feedback |\n|---|---|---|---|")
-    row("Phase error of 0.8 rad", "paper", STRONG | {"channel.phase_error_rad": 0.8}, FEEDBACK)
-    row("30% of bursts missing", "paper", STRONG | {"channel.burst_loss": 0.3}, FEEDBACK)
-    row("Plutos, shared clock", "pluto-emulated", {}, FEEDBACK)
-    row("Plutos, free-running", "pluto-emulated-free", {}, FEEDBACK)
-    row("The same at 2.4 GHz and 50 ms", "pluto-emulated-free", HARSH, FEEDBACK)
+    print("| Case | Loss over FedAvg's |\n|---|---|")
+    for name, (preset, case) in ON_RADIOS.items():
+        devices = airfl.load_experiment(preset, case).learning.devices
+        fedavg = final_loss(preset, ideal | {"learning.devices": devices})
+        print(f"| {name} | {final_loss(preset, case) / fedavg:.3f} |", flush=True)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["tuned", "radios"])
+    parser.add_argument("data_dir", type=Path)
+    parser.add_argument("--out", type=Path, default=Path("runs/learning"))
+    given = parser.parse_args()
+    if given.part == "tuned":
+        tuned(given.data_dir, given.out)
+    else:
+        radios(given.data_dir)

@@ -9,7 +9,7 @@ ExperimentArgument = Annotated[
     str,
     typer.Argument(
         metavar="EXPERIMENT",
-        help="A TOML file, or a preset: demo, paper, cell-edge, pluto-emulated, "
+        help="A TOML file, or a preset: demo, paper, cell-edge, unequal, pluto-emulated, "
         "pluto-emulated-free, pluto-emulated-noncoherent.",
         show_default=False,
     ),

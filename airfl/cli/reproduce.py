@@ -24,6 +24,12 @@ def reproduce(
             metavar="fast|loopback", help="loopback makes the first figure through GNU Radio."
         ),
     ] = "fast",
+    only: Annotated[
+        str | None,
+        typer.Option(
+            metavar="figures|floors", help="The paper's two figures, or its error floors."
+        ),
+    ] = None,
     assignments: SetOption = None,
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
@@ -39,6 +45,7 @@ def reproduce(
         seeds=parse_seeds(seeds),
         quick=quick,
         backend=backend.lower(),
+        only=only and only.lower(),
         jobs=jobs,
         scheduler=scheduler,
         progress=True,
@@ -48,7 +55,9 @@ def reproduce(
         for claim in claims:
             if claim.setting == setting:
                 print(f"  {claim.verdict:<13}  {claim.statement}: {claim.evidence}")
-    print("\nFigures compare final training losses; with several seeds, ± is the 95% interval.")
+    print("\nPercentages compare final training losses, with 95% intervals over the seeds.")
+    if only != "floors":
+        print("As in the paper, its figures give all schemes one rate. See `airfl compare`.")
     if quick:
         print("This was the quick version: its verdicts are not those of the paper's experiment.")
     if assignments:

@@ -49,16 +49,22 @@ def draw_figures(folder: Path, standings: Sequence[Standing]) -> list[Path]:
         return [*paths, _finish(axes, standings, folder / "loss_vs_rate")]
 
 
-def draw_curves(axes: Axes, standings: Sequence[Standing], score: str, axis: str) -> None:
+def draw_curves(
+    axes: Axes,
+    standings: Sequence[Standing],
+    score: str,
+    axis: str,
+    styles: Sequence[dict[str, Any]] = (),
+) -> None:
     """Against a cost, a scheme that has none is a level line at its final score."""
     cost, name = _AXES[axis]
     label_axes(axes, name, score)
     totals, means = [], []
-    for standing, style in zip(standings, _styles(standings), strict=True):
+    for standing, style in zip(standings, styles or _styles(standings), strict=True):
         if not (curve := standing.curve(score)):
             continue
         means += [estimate.mean for estimate in curve.values()]
-        style["markevery"] = max(1, len(curve) // 6)
+        style = style | {"markevery": max(1, len(curve) // 6)}
         if axis == "rounds":
             draw_band(axes, curve, **style)
         elif (spent := standing.spent(cost))[-1] > 0:

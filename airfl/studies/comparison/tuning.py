@@ -104,7 +104,8 @@ class Tuning:
     def _has_learnt(self) -> bool:
         runs = (run for by_seed in self.tried.values() for run in by_seed.values())
         done = (run for run in runs if run.outcome.status == "done")
-        return any(r.final["train_loss"] < _LEARNT * r.rounds["train_loss"][0] for r in done)
+        losses = (run.rounds["train_loss"] for run in done)
+        return any(loss[-1] < _LEARNT * loss[np.isfinite(loss).argmax()] for loss in losses)
 
     def _allows(self, rung: int) -> bool:
         return abs(rung) <= _REACH and _RATES[0] <= self.rate(rung) <= _RATES[1]

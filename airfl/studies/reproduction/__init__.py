@@ -1,6 +1,7 @@
 """The paper's figures and claims, from one sweep.
 
 Start with `study`. `plan` lists the trials, `figures` draws them, and `claims` judges them.
+`floors` is the setting in which the baselines have error floors.
 """
 
 from airfl.studies.reproduction.claims import Claim

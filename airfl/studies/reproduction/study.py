@@ -8,9 +8,14 @@ from airfl.experiment import Experiment, flatten
 from airfl.studies.reproduction.claims import Claim, check_claims
 from airfl.studies.reproduction.figures import draw_figures
 from airfl.studies.reproduction.findings import Findings
+from airfl.studies.reproduction.floor_figure import draw_floors
+from airfl.studies.reproduction.floors import find_floors
 from airfl.studies.reproduction.plan import base_experiment, plan
-from airfl.studies.sweeping.results import write_csv, write_results
+from airfl.studies.sweeping.results import Result, write_csv, write_results
 from airfl.studies.sweeping.runner import open_runner
+from airfl_core.errors import InputError
+
+_PARTS = ("figures", "floors")
 
 
 def reproduce(
@@ -20,6 +25,7 @@ def reproduce(
     seeds: int | Iterable[int] | None = None,
     quick: bool = False,
     backend: str = "fast",
+    only: str | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -27,17 +33,32 @@ def reproduce(
     """Write the paper's figures to `out`, and return its claims with their verdicts.
 
     `overrides` change the preset ``paper``. `quick` takes one seed on the bundled sample of MNIST,
-    and ``loopback`` makes the first figure only. The rest is as for `airfl.sweep`.
+    and ``loopback`` makes the first figure. Both leave out the floors' tuned half. `only` is
+    ``figures`` or ``floors``. The rest is as for `airfl.sweep`.
     """
+    if only not in (None, *_PARTS):
+        raise InputError(f"--only takes {' or '.join(_PARTS)}, and not {only!r}.")
     base = base_experiment(flatten(overrides or {}), backend, quick)
     trials = plan(base, seeds, quick)
+    results: list[Result] = []
+    claims: list[Claim] = []
     with open_runner(out, trials, jobs, scheduler, progress) as runner:
-        runner.say(_heading(base))
-        results = runner.run_all(trials)
+        if only != "floors":
+            runner.say(_heading(base))
+            results += runner.run_all(trials)
+            findings = Findings(list(results))
+            draw_figures(runner.folder, findings)
+            claims += check_claims(findings)
+        if only != "figures":
+            runner.say(
+                f"Looking for the error floors. The channel is emulated ({backend} backend)."
+            )
+            chosen = list(dict.fromkeys(trial.experiment.seed for trial in trials))
+            floors = find_floors(runner, base, chosen, tuned=not (quick or base.radio.has_samples))
+            results += floors.results()
+            draw_floors(runner.folder, floors)
+            claims += floors.claims()
         write_results(runner.folder, results)
-        findings = Findings(results)
-        draw_figures(runner.folder, findings)
-        claims = check_claims(findings)
         write_csv(runner.folder / "claims.csv", (claim._asdict() for claim in claims))
     return claims
 

@@ -11,10 +11,12 @@ from airfl.studies.reproduction import reproduce
 from airfl.studies.reproduction.claims import check_claims, judge_close, judge_gap
 from airfl.studies.reproduction.figures import draw_figures
 from airfl.studies.reproduction.findings import Findings
+from airfl.studies.reproduction.floors import Floors
 from airfl.studies.reproduction.plan import base_experiment, plan
 from airfl.studies.sweeping.results import Estimate, Result
 from airfl.studies.sweeping.worker import Outcome
 from airfl_core.errors import InputError
+from tests.airfl.studies.comparison.test_compare import bowl, standings
 
 PAPER, EDGE, SNR = "The paper's setting", "Every device at 100 m", "Against transmit SNR"
 THRESHOLDS = SNR, "Optimal thresholds beat a fixed 0.01"
@@ -126,7 +128,7 @@ def test_the_full_plan_runs_the_presets_on_all_of_mnist():
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"backend": "pluto"}, {"overrides": {"learning.scheme": "ota"}}, {"seeds": 0}]
+    "arguments", [{"backend": "pluto"}, {"overrides": {"learning.scheme": "ota"}}, {"seeds": 0}, {"only": "x"}]
 )
 def test_bad_input_makes_nothing(tmp_path, arguments):
     with pytest.raises(InputError):
@@ -146,6 +148,7 @@ def test_damaged_mnist_is_refused_and_not_swapped_for_the_sample(tmp_path):
 
 def test_the_command_trains_draws_and_judges(tmp_path):
     command = [sys.executable, "-m", "airfl", "reproduce", "--out", tmp_path, "--quick"]
+    command += ["--only=figures"]
     command += ["--seeds=1", "--jobs=1", "--set=learning.devices=4", "--set=learning.rounds=10"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "bundled sample of MNIST" in printed
@@ -165,3 +168,22 @@ def test_the_command_trains_draws_and_judges(tmp_path):
     for row in table(tmp_path / "results.csv"):
         if row["case"] == "cell-edge":
             assert drawn[row["scheme"]] == pytest.approx(float(row["train_loss"]))
+
+
+def test_the_quadratic_floors_are_those_of_the_closed_form(tmp_path):
+    claims = reproduce(tmp_path, quick=True, only="floors", jobs=1)
+    assert [claim.verdict for claim in claims] == ["holds"] * 4
+    last = {row["scheme"]: row for row in table(tmp_path / "error_floors.csv")}
+    keep = np.exp(-np.array([0.05, 0.05, 1.5, 1.5]))
+    for scheme, weights in (("ota", keep), ("ota-smem", keep * (2 - keep))):
+        floor = np.sum((weights / weights.sum() - 0.25) ** 2)
+        assert float(last[scheme]["closed_form"]) == pytest.approx(floor, rel=0.02)
+        assert float(last[scheme]["distance"]) == pytest.approx(floor, rel=0.1)
+    assert float(last["airfl-mem"]["distance"]) < 0.005
+
+
+def test_a_tuned_baseline_is_judged_against_tuned_memory():
+    losses = {"airfl-mem": 0.3, "ota": 0.6, "ota-smem": 0.303, "ota-unbiased": 0.2}
+    by_label = standings(**{scheme: bowl(0.4, least) for scheme, least in losses.items()})
+    verdicts = [claim.verdict for claim in Floors({}, by_label).claims()]
+    assert verdicts == ["holds", "not shown", "does not hold"]

@@ -1,0 +1,69 @@
+"""The error floors: against their closed form, and on data split by label."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from airfl.studies.comparison.entrants import REFERENCE
+from airfl.studies.comparison.figures import draw_curves
+from airfl.studies.reproduction.floors import NAMES, Floors
+from airfl.studies.sweeping.plot import caption, label_axes, save
+from airfl.studies.sweeping.results import mean_curve, write_csv
+from airfl_core.files import writing
+
+STYLES: dict[str, dict[str, Any]] = {
+    "ota": {"color": "#d55e00", "label": NAMES["ota"]},
+    "ota-smem": {"color": "#e69f00", "label": NAMES["ota-smem"]},
+    "airfl-mem": {"color": "#0072b2", "label": NAMES["airfl-mem"]},
+    "ota-unbiased": {"color": "#009e73", "label": NAMES["ota-unbiased"]},
+    REFERENCE: {"color": "black", "linestyle": ":", "zorder": 3, "label": "FedAvg"},
+}
+
+
+def draw_floors(folder: Path, floors: Floors) -> None:
+    columns = 2 if floors.by_label else 1
+    figure = Figure(figsize=(1.5 + 4.5 * columns, 4.2), layout="constrained")
+    panels = figure.subplots(1, columns, squeeze=False)[0]
+    write_csv(folder / "error_floors.csv", _draw_quadratic(panels[0], floors))
+    if standings := list(floors.by_label.values()):
+        draw_curves(
+            panels[1], standings, "train_loss", "rounds", [STYLES[s.label] for s in standings]
+        )
+        data = standings[0].tuning.experiment.learning.dataset
+        panels[1].set_title(f"{data} by label, each at its best rate", loc="left", fontsize=11)
+        write_csv(folder / "by_label.csv", (s.row(floors.by_label[REFERENCE]) for s in standings))
+        tried = (result for standing in standings for result in standing.tuning.every_result())
+        write_csv(folder / "by_label_rates.csv", (result.row() for result in tried))
+    else:
+        with writing(folder):  # an earlier reproduction's would pass for this one's
+            for name in ("by_label.csv", "by_label_rates.csv"):
+                (folder / name).unlink(missing_ok=True)
+    lines = {
+        line.get_label(): line for axes in panels for line in axes.get_legend_handles_labels()[0]
+    }
+    figure.legend(
+        handles=list(lines.values()), loc="outside lower center", ncols=3 * columns, frameon=False
+    )
+    figure.suptitle(caption(floors.results()), fontsize=9)
+    for suffix in ("png", "pdf"):
+        save(figure, folder / f"error_floors.{suffix}")
+
+
+def _draw_quadratic(axes: Axes, floors: Floors) -> list[dict[str, Any]]:
+    """Returns what it drew, as rows."""
+    label_axes(axes, "Round", "train_loss")
+    axes.set(yscale="log", ylabel="Mean square distance from the optimum")
+    axes.set_title("Quadratic losses", loc="left", fontsize=11)
+    rows = []
+    for scheme, settled in floors.quadratic.items():
+        curve = {n: e.mean**2 for n, e in mean_curve(settled.results, "test_rmse").items()}
+        axes.plot(list(curve), list(curve.values()), **STYLES[scheme])
+        if floor := settled.floor(scheme):
+            axes.axhline(floor, color="grey", linestyle="--", linewidth=1, label="Closed form")
+        rows += [
+            {"scheme": scheme, "round": number, "distance": distance, "closed_form": floor}
+            for number, distance in curve.items()
+        ]
+    return rows
