@@ -10,6 +10,7 @@ from airfl_core import keys
 from airfl_core.errors import InputError
 from airfl_core.network import NetworkSettings
 from airfl_core.transport import Caller, Listener
+from airfl_core.wire import VERSION
 from airfl_link import messages as say
 
 OPEN = NetworkSettings()
@@ -95,9 +96,9 @@ def test_a_port_in_use_is_named(stack):
 def test_malformed_messages_are_dropped_and_the_next_is_heard(stack):
     listener = listen(stack)
     socket = raw(stack, listener)
-    for frames in ([b""], [b"\xc1", b"x"], [msgpack.packb((1, "Done", {"ticket": -1}, {}))]):
+    for frames in ([b""], [b"\xc1", b"x"], [msgpack.packb((VERSION, "Done", {"ticket": -1}, {}))]):
         socket.send_multipart(frames)
-    socket.send(msgpack.packb((1, "Done", {"ticket": 8}, {})))
+    socket.send(msgpack.packb((VERSION, "Done", {"ticket": 8}, {})))
     assert listener.receive(WAIT_S)[1].ticket == 8
     assert listener.dropped == 3
 
@@ -117,4 +118,4 @@ def test_a_caller_of_another_version_is_told_ours(stack):
     for _ in range(10 * WAIT_S):
         if listener.receive(0.1) or socket.poll(0):
             break
-    assert msgpack.unpackb(socket.recv(zmq.DONTWAIT))[0] == 1
+    assert msgpack.unpackb(socket.recv(zmq.DONTWAIT))[0] == VERSION

@@ -125,6 +125,6 @@ def test_a_device_that_cannot_be_heard_ends_the_run(channel, words):
 
 
 def test_keys_of_the_other_access_are_named():
-    for scheme, idle in (("digital", "power.threshold"), ("ota", "learning.quantiser_bits")):
-        experiment = airfl.load_experiment("demo", SMALL | DIGITAL | {"learning.scheme": scheme})
-        assert [warning.split()[0] for warning in idle_key_warnings(experiment)] == [idle]
+    experiment = airfl.load_experiment("demo", SMALL | DIGITAL)
+    for access, idle in ("orthogonal", "power.threshold"), ("coherent", "learning.quantiser_bits"):
+        assert [warning.split()[0] for warning in idle_key_warnings(experiment, access)] == [idle]

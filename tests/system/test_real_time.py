@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import airfl
+from airfl.launching.emulation import build_scene
 from airfl.reporting.diagnosis import diagnose
 from airfl.reporting.evidence import Evidence
+from airfl_core.units import from_db, to_db
 from tests.system.bench_top import QUICK, events_of, gaussian_rows, open_uplink, score_db
 
 SHARED, FREE = "pluto-emulated", "pluto-emulated-free"
@@ -58,12 +60,18 @@ def test_a_run_through_pauses_loses_no_update_and_blames_the_host(tmp_path):
 
 
 def test_drift_and_rounding_synthesisers_are_tracked_between_rangings():
-    """Untracked, 5 ppm between carrier and samples would leave the prefix in two seconds."""
-    medians_db = []
-    for channel in ({}, {"channel.drift_ppm_per_s": 0.02, "channel.pll_error_ppm": 5}):
-        with open_uplink(FREE, TWO | channel, entries=45_000) as uplink:
-            medians_db.append(np.median([score_db(uplink, number) for number in range(1, 15)]))
+    """Untracked, 5 ppm between carrier and samples would leave the prefix in two seconds.
+
+    That is 200 times a Pluto's. What slips between a sounding and its sum, 27 ms, tilts the phase.
+    """
+    errors = []
+    for channel in ({}, {"drift_ppm_per_s": 0.02}, {"pll_error_ppm": 5}):
+        with open_uplink(FREE, TWO | {"channel": channel}, entries=45_000) as uplink:
+            errors.append(from_db(np.median([score_db(uplink, number) for number in range(1, 15)])))
             assert "prefix" not in " ".join(uplink.roster.events)
             assert uplink.sounder.radio.now() > 1.9e6
-    steady_db, drifting_db = medians_db
-    assert drifting_db < steady_db + 2 < -15
+    steady, drifting, slipping = errors
+    assert to_db(drifting) < to_db(steady) + 2 < -15
+    scene = build_scene(airfl.load_experiment(FREE, TWO | {"channel": channel}))
+    tilts_rad = 2 * np.pi * np.outer(27_000 * scene._rate_errors, scene.waveform.bins) / 64
+    assert to_db(slipping) == pytest.approx(to_db(steady + np.mean(tilts_rad**2)), abs=1)

@@ -59,7 +59,9 @@ def reproduce(
             draw_floors(runner.folder, floors)
             claims += floors.claims()
         write_results(runner.folder, results)
-        write_csv(runner.folder / "claims.csv", (claim._asdict() for claim in claims))
+        write_csv(
+            runner.folder / "claims.csv", (claim._asdict() for claim in claims), verbatim=True
+        )
     return claims
 
 

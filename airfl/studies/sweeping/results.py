@@ -69,13 +69,14 @@ def write_results(folder: Path, results: Sequence[Result]) -> None:
     write_csv(folder / "curves.csv", (row for result in results for row in result.curve_rows()))
 
 
-def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]], verbatim: bool = False) -> None:
+    """`verbatim` is for a table that holds no text of a user's."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for index, row in enumerate(rows):
         if index == 0:
             writer.writerow(map(_field, row))
-        writer.writerow(map(_field, row.values()))
+        writer.writerow(row.values() if verbatim else map(_field, row.values()))
     write_text(path, text.getvalue())
 
 

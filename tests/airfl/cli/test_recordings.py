@@ -70,7 +70,7 @@ def test_segments_and_annotations_mark_what_was_heard(recorded):
     assert len(recording.get_captures()) == len(heard) > 2
     for index, (segment, capture) in enumerate(zip(recording.get_captures(), heard, strict=True)):
         assert segment["core:global_index"] == capture.start_sample
-        np.testing.assert_array_equal(recording.read_samples_in_capture(index), capture.samples)
+        np.testing.assert_array_equal(recording.read_samples_in_capture(index), *capture.samples)
 
     waveform, cells = run.experiment.waveform, {}
     for note in recording.get_annotations():
@@ -80,7 +80,7 @@ def test_segments_and_annotations_mark_what_was_heard(recorded):
         cells.setdefault(note["core:label"], []).append(spectra)
     layout, frames = sums[3].layout, sums[3].frames
     expected = {
-        "sounding pilots": [frame.sounding.cells for frame in frames],
+        "sounding pilots": [frame.sounding.cells[0] for frame in frames],
         "check pilots": [frame.cells[layout.check_rows.ravel()] for frame in frames],
         "payload": [frame.cells[layout.payload_rows] for frame in frames],
     }

@@ -9,6 +9,7 @@ import threading
 import time
 from fractions import Fraction
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -444,4 +445,6 @@ def test_the_stand_ins_offer_only_what_the_real_blocks_have(block):
 
 def test_an_idle_burst_source_is_asked_again_at_once():
     """GNU Radio would leave it alone for 250 ms, and the first burst after a pause be late."""
-    assert BurstSource().blkd_input_timer_value() == 0
+    with mock.patch.object(BurstSource, "set_blkd_input_timer_value", create=True) as set_timer:
+        BurstSource()  # the bindings cannot read that timer back
+    set_timer.assert_called_once_with(0)

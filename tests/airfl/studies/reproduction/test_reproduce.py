@@ -128,7 +128,8 @@ def test_the_full_plan_runs_the_presets_on_all_of_mnist():
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"backend": "pluto"}, {"overrides": {"learning.scheme": "ota"}}, {"seeds": 0}, {"only": "x"}]
+    "arguments",
+    [{"backend": "pluto"}, {"overrides": {"learning.scheme": "ota"}}, {"seeds": 0}, {"only": "x"}],
 )
 def test_bad_input_makes_nothing(tmp_path, arguments):
     with pytest.raises(InputError):
