@@ -1,5 +1,6 @@
 """Names for array types. Docstrings give the axes; precision is whatever the caller passed."""
 
+import cmath
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +10,8 @@ Array: TypeAlias = NDArray[Any]
 Reals: TypeAlias = NDArray[Any]
 Complexes: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[np.bool_]
+
+
+def is_finite(array: Array) -> bool:
+    """The energy is quicker to find, and is finite unless an entry is not or is huge."""
+    return cmath.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())

@@ -1,12 +1,13 @@
 """Typed, versioned messages as ZeroMQ frames: a msgpack header, then large arrays raw."""
 
-import cmath
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import msgpack
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+
+from airfl_core.arrays import is_finite
 
 VERSION = 2
 MAX_HEADER_BYTES = 2**16
@@ -32,8 +33,7 @@ def _array_of(kind: str, finite: bool = True) -> AfterValidator:
     def check(array: np.ndarray) -> np.ndarray:
         if array.dtype.kind != kind:
             raise ValueError(f"an array of {array.dtype} does not belong here")
-        # The energy is quicker to find, and is finite unless an entry is not or is huge.
-        if finite and not (cmath.isfinite(np.vdot(array, array)) or np.isfinite(array).all()):
+        if finite and not is_finite(array):
             raise ValueError("the array holds NaN or infinity")
         return array
 

@@ -1,12 +1,14 @@
 """One device's learning: local steps, whose difference its scheme encodes."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from airfl_core.arrays import Array, Reals
+from airfl_core.arrays import Array, Reals, is_finite
 from airfl_core.plugins import blame
 from airfl_core.seeds import generator
+from fl.data.examples import Examples
 from fl.errors import Diverged
 from fl.fleet import Brief, ModelState, Report
 from fl.schemes.encoder import Encoder
@@ -30,42 +32,45 @@ class Client:
         model: ModelState,
         shared: Array | None = None,
         brief: Brief = _UNWEIGHTED,
+        stepped: ModelState | None = None,
     ) -> Reals:
-        """Take Q steps from `model`, and return the values to send. `shared` is as for `encode`."""
+        """Take Q steps from `model`, and return the values to send. `shared` is as for `encode`.
+
+        `stepped` is the result of `difference`, if the caller has it already.
+        """
         loss = self._loss(model, round_number) if brief.wants_loss else None
-        difference, buffers = self.difference(round_number, model)
+        difference, buffers = stepped or self.difference(round_number, model)
         self.report = Report(buffers, loss)
         with np.errstate(over="ignore", invalid="ignore"):
             if brief.weight != 1:
                 difference *= brief.weight
             if self._task.plan.uses_channel:  # whose noise is far above the last of 24 bits
                 difference = difference.astype(np.float32, copy=False)
-        if not (np.isfinite(difference).all() and model.stays_finite(buffers)):
+        if not (is_finite(difference) and model.stays_finite(buffers)):
             raise Diverged.at(f"device {self.device}'s update in round {round_number}")
         rate = self._task.learning.rate(round_number)
         return self.encoder.encode(difference, round_number, rate, shared)
 
     def difference(self, round_number: int, model: ModelState) -> ModelState:
-        """Delta = theta_0 - theta_Q, and the buffers after those steps.
-
-        Batches and dropout depend on the seed, the device and the round alone, so a round can be
-        done again.
-        """
+        """Delta = theta_0 - theta_Q, and the buffers after those steps."""
         task, learning = self._task, self._task.learning
-        shard, rng = (
-            task.shards[self.device],
-            generator(task.seed, "batches", self.device, round_number),
-        )
-        size = min(learning.batch_size, len(shard))
-        batches = (
-            task.data.train.take(rng.choice(shard, size, replace=False))
-            for _ in range(learning.local_steps)
-        )
+        seed, batches = self.draws(round_number)
         with (
             blame(f"Training the model {learning.model}"),
-            seeded_torch(rng, learning.torch_device),
+            seeded_torch(seed, learning.torch_device),
         ):
             return task.trainer.difference(model, batches, learning.rate(round_number))
+
+    def draws(self, round_number: int) -> tuple[int, Iterator[Examples]]:
+        """A seed for dropout, and the Q batches.
+
+        They depend on the seed, the device and the round alone, so a round can be done again.
+        """
+        task, shard = self._task, self._task.shards[self.device]
+        rng = generator(task.seed, "batches", self.device, round_number)
+        size, steps = min(task.learning.batch_size, len(shard)), range(task.learning.local_steps)
+        batches = (task.data.train.take(rng.choice(shard, size, replace=False)) for _ in steps)
+        return int(rng.integers(2**63)), batches
 
     def _loss(self, model: ModelState, round_number: int) -> float:
         """Of `model`, over all this device's examples."""

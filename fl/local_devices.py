@@ -1,20 +1,25 @@
 """The ``fast`` backend's devices: all K of them in this process."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import groupby, islice
 from typing import Any, TypeVar
 
 import numpy as np
 
 from airfl_core.arrays import Array, Reals
 from airfl_core.errors import InputError
+from airfl_core.plugins import blame
 from fl.client import Client
-from fl.fleet import Broadcast, Fleet, Trained
+from fl.fleet import Broadcast, Fleet, ModelState, Trained
 from fl.link import LocalLink, Sum
 from fl.observations import Observations
 from fl.schemes.decoder import Decoder
 from fl.task import Task
+from fl.training import cohort
 
 T = TypeVar("T")
+
+_COHORT_VALUES = 2**19  # of the inputs: more would leave the cache
 
 
 def local_fleet(task: Task, link: LocalLink[Any]) -> Fleet:
@@ -25,7 +30,7 @@ class LocalDevices:
     """A `fl.fleet.Devices`, none of which ever fails."""
 
     def __init__(self, task: Task, link: LocalLink[Any]) -> None:
-        self._plan, self._link = task.plan, link
+        self._task, self._plan, self._link = task, task.plan, link
         self._clients = [Client(task, device) for device in range(task.learning.devices)]
         self._next_states: dict[int, Reals] = {}
         # Saving every memory takes about a twentieth of this.
@@ -36,9 +41,11 @@ class LocalDevices:
 
     def train(self, devices: list[int], broadcast: Broadcast) -> dict[int, Trained]:
         trained = {}
-        for device in devices:
+        for device, stepped in self._in_cohorts(devices, broadcast):
             client, brief = self._clients[device], broadcast.brief(device)
-            values = client.train(broadcast.round, broadcast.model, broadcast.shared, brief)
+            values = client.train(
+                broadcast.round, broadcast.model, broadcast.shared, brief, stepped
+            )
             self._link.load(device, values)
             norm = client.encoder.update_norm() if broadcast.polled else 0.0
             trained[device] = Trained(client.report, norm)
@@ -74,3 +81,20 @@ class LocalDevices:
             )
         for client, state in zip(self._clients, snapshot["memory"], strict=True):
             client.encoder.state = state.astype(np.float32)
+
+    def _in_cohorts(
+        self, devices: list[int], broadcast: Broadcast
+    ) -> Iterator[tuple[int, ModelState | None]]:
+        """Each device, with its difference if that can be worked out along with its neighbours'."""
+        task, learning, model = self._task, self._task.learning, broadcast.model
+        most = _COHORT_VALUES // (learning.batch_size * task.data.train.inputs[0].size)
+        if most < 2 or not cohort.can_batch(task.trainer, learning):
+            yield from dict.fromkeys(devices).items()
+            return
+        rate = learning.rate(broadcast.round)
+        for _, alike in groupby(devices, lambda k: min(len(task.shards[k]), learning.batch_size)):
+            while members := list(islice(alike, most)):
+                batches = [next(self._clients[k].draws(broadcast.round)[1]) for k in members]
+                with blame(f"Training the model {learning.model}"):
+                    rows = cohort.differences(task.trainer, model, batches, rate)
+                yield from zip(members, (ModelState(r, model.buffers) for r in rows), strict=True)

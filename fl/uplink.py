@@ -22,6 +22,8 @@ from fl.power import Policy, largest_sqrt_rho, over_keep_rate, truncated_inversi
 Packing = Literal["iq", "real"]
 Fading = Literal["rayleigh", "rician", "static", "none"]
 
+_LEAST_GAIN = np.float32(2**-25)  # half of a draw's finest step
+
 
 def energy(vector: Reals) -> float:
     """|vector|^2, in double precision where single would overflow or underflow."""
@@ -103,6 +105,14 @@ Transmit = Callable[[int, Array, complex], Burst]
 """(device, symbols, g) in one attempt at one sum."""
 
 
+class Draws(NamedTuple):
+    """All of a sum's first attempt that does not depend on what is sent."""
+
+    bursts: dict[int, tuple[Burst, Reals]]
+    """By device: with no load yet, and |weight|^2 on each use."""
+    noise: Complexes
+
+
 @dataclass(frozen=True, kw_only=True)
 class CoherentSum(Sum):
     intended: Reals
@@ -147,10 +157,23 @@ class Uplink:
         phase_rad = self.phase_error_rad * rng.standard_normal(len(self.snr))
         return np.exp(1j * phase_rad) * (rng.random(len(self.snr)) >= self.burst_loss)
 
+    def draw(self, round_number: int, devices: Sequence[int], entries: int) -> Draws:
+        uses, gains = Layout(entries, self.packing).uses, self.burst_gains(round_number).tolist()
+        bursts = {k: self._precode(round_number, 0, k, uses, gains[k]) for k in devices}
+        return Draws(bursts, self._noise(round_number, uses))
+
     def sum(
-        self, round_number: int, devices: Sequence[int], rows: Iterable[Reals], attempt: int = 0
+        self,
+        round_number: int,
+        devices: Sequence[int],
+        rows: Iterable[Reals],
+        attempt: int = 0,
+        drawn: Draws | None = None,
     ) -> CoherentSum:
-        """`devices` transmit their `rows` at once. The arithmetic has the precision of the rows."""
+        """`devices` transmit their `rows` at once. The arithmetic has the precision of the rows.
+
+        What was `drawn` ahead saves time, and changes nothing.
+        """
         gains = self.burst_gains(round_number, attempt)
         transmit = self._transmitter(round_number, attempt, devices)
         bursts: list[Burst] = []
@@ -161,7 +184,10 @@ class Uplink:
                     intended = np.zeros_like(layout.pack(row))
                     error = np.zeros_like(intended)
                 symbols = layout.pack(row)
-                burst = transmit(device, symbols, gains[device].item())
+                if drawn:
+                    burst = self._loaded(*drawn.bursts[device], device, symbols)
+                else:
+                    burst = transmit(device, symbols, gains[device].item())
                 if self.divides_by_keep_rate:
                     symbols, burst = self._over_keep_rates(symbols, burst)
                 masked = symbols * burst.kept
@@ -172,7 +198,7 @@ class Uplink:
 
             loads = np.max([burst.load for burst in bursts], axis=0)
             sqrt_rhos = [largest_sqrt_rho(1, load) for load in loads]
-            noise = complex_normal(generator(self.seed, "noise", round_number), layout.uses)
+            noise = drawn.noise if drawn else self._noise(round_number, layout.uses)
             read, size = self._readable(noise).astype(error.dtype), self._frame_uses(layout.uses)
             for frame, sqrt_rho in enumerate(sqrt_rhos):
                 uses = slice(frame * size, (frame + 1) * size)
@@ -227,14 +253,27 @@ class Uplink:
     def _transmit(
         self, round_number: int, attempt: int, device: int, symbols: Array, gain: complex
     ) -> Burst:
+        precoded = self._precode(round_number, attempt, device, len(symbols), gain)
+        return self._loaded(*precoded, device, symbols)
+
+    def _loaded(self, burst: Burst, cost: Reals, device: int, symbols: Array) -> Burst:
+        return burst._replace(load=np.array([mean_power(symbols, cost) / self.snr[device]]))
+
+    def _noise(self, round_number: int, uses: int) -> Complexes:
+        return complex_normal(generator(self.seed, "noise", round_number), uses)
+
+    def _precode(
+        self, round_number: int, attempt: int, device: int, uses: int, gain: complex
+    ) -> tuple[Burst, Reals]:
         threshold, is_inversion = float(self.thresholds[device]), self.policy is truncated_inversion
         rng = self._fading_rng(round_number, device)
-        strength = self._fading(rng, len(symbols))
+        strength = self._fading(rng, uses)
         if is_inversion and self.csi_error == 0:
             # The weight undoes h exactly, so h's phase need not be drawn.
             kept = strength >= threshold
             expected = true = kept
-            cost, fit = kept / strength, Fit(gain, np.count_nonzero(kept) / len(kept), 0.0)
+            cost = np.divide(kept.astype(np.float32), strength, out=strength)
+            fit = Fit(gain, np.count_nonzero(kept) / len(kept), 0.0)
         else:
             phase_rad = rng.random(len(strength), np.float32) * np.float32(2 * np.pi)
             sounded = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
@@ -245,8 +284,7 @@ class Uplink:
             cost, fit = weights.real**2 + weights.imag**2, _fit(meant, true * gain)
         if gain != 1 or true is not kept:
             true = self._readable(true * np.full(1, gain, np.complex64))
-        load = np.array([mean_power(symbols, cost) / self.snr[device]])
-        return Burst(kept, expected, true, load, float(cost.mean()), fit)
+        return Burst(kept, expected, true, np.zeros(1), float(cost.mean()), fit), cost
 
     def _over_keep_rates(self, symbols: Array, burst: Burst) -> tuple[Array, Burst]:
         """Each frame is divided by the share of it that is kept."""
@@ -276,11 +314,8 @@ class Uplink:
             return np.ones(uses, np.float32)
         if self.fading == "rician":
             h = math.sqrt(self.rician_k) + complex_normal(rng, uses)
-            strength = (h.real**2 + h.imag**2) / np.float32(self.rician_k + 1)
-        else:
-            strength = _exponential(rng, uses)
-        strength += np.float32(2**-25)  # half of the draw's finest step
-        return strength
+            return (h.real**2 + h.imag**2) / np.float32(self.rician_k + 1) + _LEAST_GAIN
+        return _exponential(rng, uses)
 
     def _readable(self, values: Complexes) -> Array:
         """With real packing, the server reads only I."""
@@ -300,7 +335,7 @@ def _exponential(rng: np.random.Generator, count: int) -> Reals:
     bits |= np.int32(-(2**31))  # now uniform from -2^31 to -1
     uniform = bits.astype(np.float32)
     uniform *= np.float32(-(2**-31))
-    return np.negative(np.log(uniform, out=uniform), out=uniform)
+    return np.subtract(_LEAST_GAIN, np.log(uniform, out=uniform), out=uniform)
 
 
 def mean_power(symbols: Array, cost: Reals) -> float:

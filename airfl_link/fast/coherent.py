@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,10 +18,12 @@ from airfl_link.overhead import cells_j, check_amplitude, sum_costs
 from airfl_link.setup import Setup
 from fl.link import Deliver
 from fl.observations import Observations, level_db, spread
-from fl.power import load_policy
+from fl.power import load_policy, truncated_inversion
 from fl.schemes.registry import load_scheme
 from fl.thresholds import choose_thresholds
-from fl.uplink import CoherentSum, energy
+from fl.uplink import CoherentSum, Draws, energy
+
+_LEAST_AHEAD, _MOST_AHEAD = 2**17, 2**26  # entries: fewer repay no thread, and more cost memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,10 +48,26 @@ class CoherentLink(FastLink[CheckedSum]):
         self._feedback = bool(learning.delivery_feedback)
         self._check = FrameCheck(radio, self._feedback, self.devices)
         self._check.doppler_hz = self._doppler_hz.max()
+        self._ahead: tuple[int, Future[Draws]] | None = None
+
+    def begin(self, round_number: int, devices: list[int]) -> None:
+        """The paper's fading is drawn on another core while the devices train."""
+        super().begin(round_number, devices)
+        is_papers = not self._timetable and self._uplink.policy is truncated_inversion
+        if is_papers and _LEAST_AHEAD < len(devices) * self._entries < _MOST_AHEAD:
+            thread = ThreadPoolExecutor(1, "airfl fading")
+            drawing = thread.submit(self._uplink.draw, round_number, devices, self._entries)
+            self._ahead = round_number, drawing
+            thread.shutdown(wait=False)
 
     def _carry(self, round_number: int, devices: list[int], rows: Sequence[Reals]) -> CheckedSum:
+        ahead, self._ahead = self._ahead, None
+        drawn = ahead[1].result() if ahead and ahead[0] == round_number else None
+
         def attempt(number: int) -> CheckedSum:
-            result = self._uplink.sum(round_number, devices, rows, number)
+            result = self._uplink.sum(
+                round_number, devices, rows, number, None if number else drawn
+            )
             delivery, check_w = self._measure(result, number)
             self._check(devices, delivery)
             return CheckedSum(

@@ -52,7 +52,10 @@ class Encoder:
             sent = real_array(self._scheme.encode(device), (plan.length,), " from encode")
             if plan.scheme.access == "non-coherent" and (sent < 0).any():
                 raise Unfit("a negative value from encode, which no energy can carry")
-            device.sent = sent.astype(difference.dtype)
+            is_shared = not sent.flags.owndata or any(
+                sent is a for a in (difference, *device.state.values())
+            )
+            device.sent = sent.astype(difference.dtype, copy=is_shared)
         what = f"device {self._device}'s update in round {round_number}"
         plan.check_finite(device.sent, what, difference, self.state)
         return self.choice.to_link(device.sent)

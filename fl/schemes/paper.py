@@ -36,8 +36,9 @@ class AirFLMem(Scheme):
         return (device.difference + device.state["memory"]) * (1 / device.rate)
 
     def remember(self, device: DeviceRound, deliver: Deliver) -> None:
-        offered = device.difference + device.state["memory"]
-        device.state["memory"] = offered - deliver(offered)
+        memory = device.state["memory"]
+        memory += device.difference
+        memory -= deliver(memory)
 
 
 class OtaSMem(AirFLMem):

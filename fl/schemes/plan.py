@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from airfl_core.arrays import Reals
+from airfl_core.arrays import Reals, is_finite
 from airfl_core.errors import AirflError, InputError, RunError
 from airfl_core.limits import MAX_ENTRIES
 from airfl_core.plugins import blame
@@ -90,7 +90,7 @@ class Plan:
 
     def check_finite(self, result: Reals, what: str, *inputs: Reals) -> None:
         """A result that is not finite is the scheme's fault, unless its `inputs` had blown up."""
-        if np.isfinite(result).all():
+        if is_finite(result):
             return
         if not all(np.isfinite(np.vdot(array, array)) for array in inputs):
             raise Diverged.at(what)

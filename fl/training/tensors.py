@@ -13,9 +13,10 @@ from fl.data.examples import unit_range
 
 
 @contextmanager
-def seeded_torch(rng: np.random.Generator, device: str = "cpu") -> Iterator[None]:
+def seeded_torch(seed: np.random.Generator | int, device: str = "cpu") -> Iterator[None]:
     """Seed what PyTorch draws inside, such as dropout, and leave the caller's CPU stream alone."""
-    seed, before = int(rng.integers(2**63)), torch.get_rng_state()
+    seed = seed if isinstance(seed, int) else int(seed.integers(2**63))
+    before = torch.get_rng_state()
     if device == "cpu":
         torch.default_generator.manual_seed(seed)  # far quicker than seeding every device
     else:

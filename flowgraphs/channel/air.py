@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from gnuradio import blocks, gr
-from gnuradio.filter import fir_filter_ccc
+from gnuradio.filter import fft_filter_ccc, fir_filter_ccc
 
 from airfl_core.arrays import Complexes
 from airfl_core.seeds import complex_normal, generator
@@ -16,9 +16,10 @@ from flowgraphs.pipeline import Pipeline, roomy, signature
 from flowgraphs.radios.interface import Slot
 
 Signal = Callable[[int, int], Complexes]
-"""(start, count) on a device's own count -> what it sends then, in square-root watts."""
+"""(start, count) on a device's own count -> what it sends then: new, in square-root watts."""
 
 _ALIGNMENT = 64  # VOLK's rounding depends on addresses, so every piece starts on such a boundary
+_LEAST_TAPS = 65  # with zeros: the FFT of a shorter filter is too small to pay
 _PIECE_SAMPLES = 2**17
 _DRIFTING_PIECE_SAMPLES = 2048  # 50 ppm move the delay by a tenth of a sample in this time
 _PIECE_DOPPLER_CYCLES = 0.03  # a straight line is then within -54 dB of the fading
@@ -30,14 +31,17 @@ class Superposition(gr.hier_block2):
 
     If the channel or a clock is `varying`, each signal passes two filters: its response at the
     start and at the end of a piece. Two further inputs per device fade from one to the other, and
-    turn the carrier.
+    turn the carrier. Filtering `by_fft` is three times as quick, and takes only whole blocks.
     """
 
-    def __init__(self, devices: int, taps: int, varying: bool = False) -> None:
+    def __init__(
+        self, devices: int, taps: int, varying: bool = False, by_fft: bool = False
+    ) -> None:
         branches = 2 if varying else 1
         self.ports = [1] * (devices + 1 + 2 * devices * varying)
         super().__init__("airfl air", signature(self.ports), signature([1]))
-        self.filters = [roomy(fir_filter_ccc(1, [0j] * taps)) for _ in range(devices * branches)]
+        make = fft_filter_ccc if by_fft else fir_filter_ccc
+        self.filters = [roomy(make(1, [0j] * taps)) for _ in range(devices * branches)]
         total = roomy(blocks.add_cc())
         for index, path in enumerate(self.filters):
             self.connect((self, index // branches), path)
@@ -74,7 +78,10 @@ class Air:
         self._slot, self._slot_start = Slot(), 0
         self._taps = [scene.taps(device, self._slot) for device in self._devices]
         self._length = max(map(len, self._taps)) + 2 * self._reach
-        self._block = Superposition(len(self._devices), self._length, self._varying)
+        # For 2^n + 1 taps, GNU Radio filters blocks of 3 * 2^n samples.
+        self._padded = 2 ** (max(self._length, _LEAST_TAPS) - 2).bit_length() + 1
+        self._block_samples = 3 * (self._padded - 1)
+        self._block = Superposition(len(self._devices), self._padded, self._varying, by_fft=True)
         self._pipeline = Pipeline(self._block, self._block.ports, 1, chunk)
 
     def set_slot(self, slot: Slot, now: int) -> None:
@@ -98,7 +105,7 @@ class Air:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     def _piece(self, signals: Sequence[Signal], start: int, count: int) -> Complexes:
-        fed = _ALIGNMENT * math.ceil((count + self._length - 1) / _ALIGNMENT)
+        fed = self._block_samples * math.ceil((count + self._padded - 1) / self._block_samples)
         first, end = start + count - fed, start + count
         sent, weights = [], []
         filters = iter(self._block.filters)
@@ -107,6 +114,7 @@ class Air:
             leads = self._leads(device, *edges)
             whole = round(sum(leads) / len(leads))
             sent.append(self.scene.amplify(device, signal(first + whole + self._reach, fed)))
+            sent[-1][: fed - count - self._length + 1] = 0  # older samples would sway the rounding
             for edge, lead in zip(edges, leads, strict=True):
                 next(filters).set_taps(self._advanced(self._taps_at(device, edge), lead - whole))
             if self._varying:
@@ -132,7 +140,7 @@ class Air:
         if self._reach:
             lags = np.arange(-self._reach, self._reach + 1) + fraction
             taps = np.convolve(taps, windowed_sinc(lags))
-        return [*taps.tolist(), *[0j] * (self._length - len(taps))]
+        return [*taps.tolist(), *[0j] * (self._padded - len(taps))]
 
     def _noise(self, start: int, count: int) -> Complexes:
         """GNU Radio's noise source cannot seek, and a resumed run must hear the same noise."""

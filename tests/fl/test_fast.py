@@ -1,6 +1,10 @@
+from unittest import mock
+
 import numpy as np
 import pytest
+import torch
 
+import airfl
 from airfl_core.errors import InputError, RunError
 from airfl_link.fast import fast_link_of
 from fl.client import Client
@@ -10,6 +14,7 @@ from fl.grid_search import final_loss, grid_search
 from fl.local_devices import local_fleet
 from fl.schemes.plan import Plan
 from fl.settings import LearningSettings, PowerSettings
+from fl.training import cohort
 from tests.fl.helpers import fleet_for, load_task, train
 
 
@@ -146,3 +151,26 @@ def test_the_grid_search_scores_a_pair_by_training():
     assert score(1, 5) == pytest.approx(expected, rel=1e-5)
     assert score(1, 0.01) != pytest.approx(expected, rel=1e-4)
     assert expected < GlobalModel(task).evaluate().train_loss
+
+
+@pytest.mark.parametrize(
+    ("keys", "batched"),
+    [
+        ({"learning.partition": "dirichlet", "learning.batch_size": 300}, True),
+        ({"learning.participation": 0.5, "learning.weighting": "examples"}, True),
+        ({"learning.local_steps": 2}, False),
+        ({"learning.momentum": 0.5}, False),
+        ({"learning.model": "cnn"}, False),
+        ({"learning.loss": "torch.nn:CrossEntropyLoss"}, False),
+    ],
+)
+def test_a_cohort_gives_the_plain_weights_or_steps_aside(keys, batched, tmp_path):
+    case = {"radio.backend": "fast", "learning.devices": 12, "learning.rounds": 2} | keys
+    with mock.patch.object(cohort, "differences", wraps=cohort.differences) as together:
+        ours = airfl.run("demo", tmp_path / "ours", case | {"learning.eval_every": 9})
+    assert together.called == batched
+    if batched:
+        with mock.patch.object(cohort, "can_batch", return_value=False):
+            plain = airfl.run(ours.experiment, tmp_path / "plain")
+        models = [torch.load(run.folder / "model.pt", weights_only=True) for run in (ours, plain)]
+        torch.testing.assert_close(*models, rtol=0, atol=1e-7)

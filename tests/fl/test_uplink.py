@@ -108,3 +108,11 @@ def test_single_precision_neither_underflows_nor_overflows(scale):
 def test_bad_rows_are_refused(rows, message):
     with pytest.raises(InputError, match=message):
         airfl.aggregate("demo", rows, {"radio.backend": "fast", "channel.fading": "none"})
+
+
+@pytest.mark.parametrize("impaired", [{}, {"csi_error": 0.1, "phase_error_rad": 0.3}])
+def test_drawing_ahead_changes_nothing(impaired):
+    uplink = Uplink(snr=np.full(3, 100.0), thresholds=np.full(3, 0.2), seed=1, **impaired)
+    rows = np.random.default_rng(0).standard_normal((2, 999), np.float32)
+    ahead = uplink.sum(5, [0, 2], rows, drawn=uplink.draw(5, [0, 1, 2], 999))
+    np.testing.assert_array_equal(ahead.estimate, uplink.sum(5, [0, 2], rows).estimate)
