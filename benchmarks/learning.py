@@ -29,6 +29,9 @@ ALIKE_SCHEMES = [
     "airfl-mem",
     f"airfl-mem[{LOSSY}]",
     f"airfl-mem[{LOSSY},learning.delivery_feedback=true]",
+    "ncairfl",
+    "energy-pair",
+    "fsk-vote[learning.learning_rate=0.01]",
     "obda[learning.learning_rate=0.01]",
     "digital[learning.top_k=0.01,learning.quantiser_bits=4]",
 ]

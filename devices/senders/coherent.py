@@ -139,10 +139,10 @@ class CoherentSender(Sender):
             cells, self._modem.drive * weights, precompensation
         )
 
-        bodies = np.abs(samples).reshape(len(cells), -1)[:, waveform.prefix :]
-        mean = float(np.einsum("ij,ij->i", bodies, bodies)[layout.payload_rows].mean(dtype=float))
-        mean /= waveform.fft_size
-        peak = float(bodies.max(axis=1)[layout.payload_rows].max())
+        bodies = np.abs(samples).reshape(len(cells), -1)
+        bodies[layout.check_rows] = bodies[:, : waveform.prefix] = 0
+        mean = float(np.vdot(bodies, bodies)) / (layout.payload_symbols * waveform.fft_size)
+        peak = float(bodies.max())
         power_w = mean / (waveform.occupancy * self._modem.drive**2)
         papr = peak**2 / mean if mean else 0.0
         return _Prepared(samples, sqrt_rho, check_amplitude, peak, power_w, papr)
