@@ -59,8 +59,8 @@ def tuned(data_dir: Path, out: Path) -> None:
     reproduce(out / "floors", data, seeds=3, only="floors", jobs=1, progress=True)
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     panels = {
-        "Alike data and fading: a larger step does as well as memory": "alike/results.csv",
-        "Different data, unequal fading: no step makes up for it": "floors/by_label_rates.csv",
+        "Alike data and fading: a larger step brings Ota to FedAvg": "alike/results.csv",
+        "Different data, unequal fading: no step does": "floors/by_label_rates.csv",
     }
     for axes, (title, table) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for scheme, losses in mean_losses(out / table).items():
