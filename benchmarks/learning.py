@@ -99,6 +99,7 @@ def radios(data_dir: Path) -> None:
             return float(airfl.run(experiment, folder).rounds["train_loss"][-1])
 
     ideal = {"learning.scheme": "fedavg", "radio.backend": "fast", "radio.emulated": False}
+    ideal["radio.clock"] = "shared"
     print("| Case | Loss over FedAvg's |\n|---|---|")
     for name, (preset, case) in ON_RADIOS.items():
         devices = airfl.load_experiment(preset, case).learning.devices

@@ -37,7 +37,7 @@ def losses(folder: Path, scheme: str, speed_m_s: float, latency_s: float) -> lis
     probe = airfl.run(experiment, folder / name, fast | {"learning.rounds": 1}, resume=True)
     rounds = round(AIRTIME_S / probe.rounds["airtime_s"][1])
     experiment = experiment.with_overrides({"learning": {"rounds": rounds, "learning_rate": 0.8}})
-    (tuned,) = airfl.compare(experiment, folder / "tuning", [scheme], fast, seeds=2).rows
+    (tuned,) = airfl.compare(experiment, folder / "tuning", [scheme], fast, seeds=SEEDS).rows
     grid = {"learning.learning_rate": [tuned["learning_rate"]]}
     rows = airfl.sweep(experiment, folder / "loopback", grid, seeds=SEEDS).rows
     if failed := [row["message"] for row in rows if row["status"] != "done"]:

@@ -36,7 +36,7 @@ _DELIVERED: dict[str, Callable[[Reals], Reals]] = {
     "ota-smem": lambda keep: keep * (2 - keep),
 }
 _TOLERANCE = 0.15
-_NO_FLOOR = 0.25  # of Ota-SMem's. At a constant rate, the masks' randomness leaves a little
+_NO_FLOOR = 0.5  # of Ota-SMem's: nearer to none than to it. The masks' randomness leaves a little
 _OF_THE_DATA = {"dataset", "data_dir", "model", "code_dir", "torch_device"}
 
 
