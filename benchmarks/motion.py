@@ -24,7 +24,7 @@ LINES = [  # scheme, latency in seconds, speeds in m/s, colour
     ("ncairfl", 0.04, (0.1, 8), "#009e73"),
     ("airfl-mem", 0.002, (0.1, 1, 3, 8), "#0072b2"),
     ("airfl-mem", 0.01, (1, 2, 3), "#e69f00"),
-    ("airfl-mem", 0.04, (0.1, 0.5, 0.7), "#d55e00"),
+    ("airfl-mem", 0.04, (0.1, 0.5, 0.7, 0.9), "#d55e00"),
 ]
 
 

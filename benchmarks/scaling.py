@@ -1,5 +1,9 @@
-"""Time, memory and airtime against the number of devices and the size of the model."""
+"""Time, memory and airtime against the number of devices and the size of the model.
 
+The argument is the number of turns, 3 by default. Each takes about two minutes.
+"""
+
+import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,13 +13,12 @@ from watch import PAPER_MODEL, Watched, watch
 
 import airfl
 
-REPEATS = 3
 WIDER = {"learning.code_dir": Path(__file__).parent}
 LARGE = {"learning.model": "resnet18", "learning.rounds": 3}
 CASES: list[dict[str, object]] = [
-    *({"learning.devices": devices} for devices in (10, 20, 50, 100)),
-    *(WIDER | {"learning.model": f"sized_model:times_{times}"} for times in (3, 10)),
-    *(LARGE | {"learning.devices": devices} for devices in (2, 4)),
+    *({"learning.devices": devices} for devices in (20, 100)),
+    WIDER | {"learning.model": "sized_model:times_10"},
+    LARGE | {"learning.devices": 4},
     {"radio.backend": "fast", "learning.devices": 1000, "learning.rounds": 5},
 ]
 
@@ -43,15 +46,15 @@ def row(case: dict[str, object], runs: Sequence[Watched]) -> str:
     return f"| {case.get('radio.backend', 'loopback')} | {' | '.join(map(str, cells))} |"
 
 
-def main() -> None:
+def main(repeats: int) -> None:
     """Cases take turns, so that a change in the host's load strikes all of them."""
-    base = {**PAPER_MODEL, "learning.rounds": 20}
-    turns = [[watch(base | case) for case in CASES] for _ in range(REPEATS)]
+    base = {**PAPER_MODEL, "learning.rounds": 12}
+    turns = [[watch(base | case) for case in CASES] for _ in range(repeats)]
     print("| Backend | K | d | First round | Round | Memory | Per entry | Airtime | Digital |")
     print("|---" * 9 + "|")
     for case, *runs in zip(CASES, *turns, strict=True):
-        print(row(case, runs))
+        print(row(case, runs), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]) if sys.argv[1:] else 3)
