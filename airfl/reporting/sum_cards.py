@@ -1,4 +1,4 @@
-"""How good the sum was, and what spoilt it."""
+"""How good the sum was, and what limited it."""
 
 from xml.etree.ElementTree import Element
 
