@@ -342,7 +342,8 @@ def test_old_samples_are_dropped_unless_a_capture_waits_for_them(rack, radios):
     receiver.receive(receiver.now() - 1, 1)
     with pytest.raises(SamplesLost, match="is gone"):
         receiver.receive(start, 100)
-    assert sum(len(run) for _, run in receiver._history._timeline._runs) < 80_000
+    _, *newer = receiver._history._timeline._runs  # the oldest stays whole, however long it is
+    assert sum(len(run) for _, run in newer) < 4 * waveform.sample_rate_hz
 
 
 @pytest.mark.parametrize("address", ["", " ", None, "type=b200", "serial=", "ip:pluto.local"])
