@@ -60,7 +60,7 @@ def stall(run: Evidence) -> Iterator[Finding]:
 def absences(run: Evidence) -> Iterator[Finding]:
     shares = np.nan_to_num(run.by_device("absent"))
     if count := np.count_nonzero(shares):
-        others = f", and {count - 1} more at times" * (count > 1)
+        others = f", and {count - 1} more at times" * bool(count > 1)
         yield Finding(
             "absent",
             Level.FAULT if shares.max() > 0.5 else Level.CAUTION,
