@@ -2,10 +2,11 @@
 
 import math
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from airfl_core.arrays import Complexes
+from airfl_core.arrays import Array, Complexes
 from airfl_link import messages as say
 from airfl_link.estimators.ranging import Ranger
 from airfl_link.setup import Setup
@@ -15,6 +16,14 @@ from flowgraphs.transmitter import Transmitter
 
 PEAK_MARGIN = 0.85
 """Of full scale: the DAC's interpolation finds peaks between the samples."""
+
+
+class Level(NamedTuple):
+    """Of a burst's payload."""
+
+    peak: float
+    power_w: float
+    papr: float
 
 
 class Modem:
@@ -63,6 +72,16 @@ class Modem:
         amplitude = self.drive * math.sqrt(order.power_w)
         samples = self._pilot_burst(amplitude, order.precompensation._replace(start_sample=0))
         return self.send(order.slot, samples, order.precompensation.start_sample)
+
+    def level(self, samples: Complexes, pilot_rows: Array | slice) -> Level:
+        """Measured on a burst's samples, without the prefixes and the symbols in `pilot_rows`."""
+        waveform = self.setup.waveform
+        bodies = np.abs(samples).reshape(-1, waveform.symbol_samples)
+        count = (bodies.size - bodies[pilot_rows].size) // bodies.shape[1] * waveform.fft_size
+        bodies[pilot_rows] = bodies[:, : waveform.prefix] = 0
+        mean, peak = float(np.vdot(bodies, bodies)) / count, float(bodies.max())
+        papr = peak**2 / mean if mean else 0.0
+        return Level(peak, mean / (waveform.occupancy * self.drive**2), papr)
 
     def send(self, slot: Slot, samples: Complexes, start_sample: int) -> say.Queued:
         """Hand a burst to the radio, and measure the energy of its samples."""

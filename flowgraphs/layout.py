@@ -92,9 +92,12 @@ class Layout:
 
     def pack(self, vector: Reals, round_number: int) -> Complexes:
         """Pad, interleave, flip signs, pair up and spread. `unpack` undoes it."""
-        slots = np.empty((self.frames, len(self._signs)), np.float32)
-        slots.reshape(-1)[: self.entries], slots.reshape(-1)[self.entries :] = vector, 0
-        _rotated(slots, self._roll(round_number)).take(self._order, 1, slots, "clip")
+        size, roll = len(self._signs), self._roll(round_number)
+        rotated = np.zeros((self.frames, size), np.float32)
+        for frame, first in zip(rotated, range(0, self.entries, size), strict=False):
+            head, tail = vector[first : first + roll], vector[first + roll : first + size]
+            frame[: len(tail)], frame[size - roll :][: len(head)] = tail, head
+        slots = rotated.take(self._order, 1, mode="clip")
         slots *= self._signs
         cells = slots.view(np.complex64) if self._is_iq else slots.astype(np.complex64)
         return self._spread(cells.reshape(self.frames, self.payload_symbols, -1), scipy.fft.fft)
@@ -118,7 +121,7 @@ class Layout:
 
     def per_entry(self, per_subcarrier: Array, round_number: int) -> Array:
         """Each entry's value in an array of (frames, subcarriers), such as a mask."""
-        return self._unrolled(per_subcarrier.take(self._subcarriers, axis=1), round_number)
+        return self._unrolled(per_subcarrier.take(self._subcarriers, 1, mode="clip"), round_number)
 
     def _spread(self, payload: Complexes, transform: Callable[..., Complexes]) -> Complexes:
         """A unitary DFT along time, in blocks. Entries stay on their subcarrier, and in its mask.

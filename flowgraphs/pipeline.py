@@ -6,7 +6,7 @@ memory. So each one is built once, and idles between bursts.
 
 import queue
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from gnuradio import gr
 
 from airfl_core.arrays import Complexes
 from airfl_core.errors import RunError
+from flowgraphs.gateway import SyncBlock
+
+Copy = Callable[[Complexes, Complexes], object]
+"""(to, from), for equally many items."""
 
 _BUFFER_BYTES = 2**20  # a whole burst at once: few wake-ups, and few calls into Python
 _IDLE_S = 0.5
@@ -40,6 +44,10 @@ def _items(length: int, kind: type) -> Any:
     return kind if length == 1 else (kind, length)
 
 
+def assign(to: Complexes, items: Complexes) -> None:
+    to[:] = items
+
+
 class _Job:
     """One burst on its way. An exception in ``work`` would hang the graph, so it travels here."""
 
@@ -55,9 +63,10 @@ class _Job:
         return _WORK_DONE
 
 
-class _Feed(gr.sync_block):
-    def __init__(self, lengths: Sequence[int], kind: type) -> None:
-        super().__init__("airfl feed", None, [_items(length, kind) for length in lengths])
+class _Feed(SyncBlock):
+    def __init__(self, lengths: Sequence[int], kind: type, copies: Sequence[Copy]) -> None:
+        super().__init__("airfl feed", [], [_items(length, kind) for length in lengths])
+        self._copies = copies
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
         self._job: _Job | None = None
         # After a call that yields nothing, the scheduler would sleep for 250 ms, through a burst.
@@ -72,8 +81,8 @@ class _Feed(gr.sync_block):
             return _WORK_DONE
         try:
             count = min(len(outputs[0]), len(job.inputs[0]) - job.fed)
-            for output, items in zip(outputs, job.inputs, strict=True):
-                output[:count] = items[job.fed : job.fed + count]
+            for copy, output, items in zip(self._copies, outputs, job.inputs, strict=True):
+                copy(output[:count], items[job.fed : job.fed + count])
         except Exception as error:
             return job.fail(error)
         job.fed += count
@@ -81,15 +90,16 @@ class _Feed(gr.sync_block):
         return count
 
 
-class _Tap(gr.sync_block):
-    def __init__(self, length: int, kind: type) -> None:
-        super().__init__("airfl tap", [_items(length, kind)], None)
+class _Tap(SyncBlock):
+    def __init__(self, length: int, kind: type, copy: Copy) -> None:
+        super().__init__("airfl tap", [_items(length, kind)], [])
+        self._copy = copy
         self.job: _Job
 
     def work(self, inputs: list[Complexes], _: Any) -> int:
         job, count = self.job, len(inputs[0])
         try:
-            job.output[job.taken : job.taken + count] = inputs[0]
+            self._copy(job.output[job.taken : job.taken + count], inputs[0])
         except Exception as error:
             return job.fail(error)
         job.taken += count
@@ -102,7 +112,8 @@ class Pipeline:
     """Runs a hierarchical block whose ports carry vectors of the given lengths.
 
     `chunk` caps the items that any block handles at once. It must never change a result. `types`
-    are those of the inputs and of the output.
+    are those of the inputs and of the output. Items are copied into each port's buffer and out of
+    the last, and may be rearranged on that way for free: by `copies_in`, and by `copy_out`.
     """
 
     def __init__(
@@ -112,9 +123,12 @@ class Pipeline:
         output: int,
         chunk: int | None = None,
         types: tuple[type, type] = (np.complex64, np.complex64),
+        copies_in: Sequence[Copy] = (),
+        copy_out: Copy = assign,
     ) -> None:
         self._block, self._output_type = block, types[1]
-        self._feed, self._tap = roomy(_Feed(inputs, types[0])), _Tap(output, types[1])
+        self._feed = roomy(_Feed(inputs, types[0], copies_in or [assign] * len(inputs)))
+        self._tap = _Tap(output, types[1], copy_out)
         self._item_shape = () if output == 1 else (output,)
         self._graph = gr.top_block(block.name())
         for port in range(len(inputs)):
@@ -124,10 +138,14 @@ class Pipeline:
 
     def __call__(self, inputs: Sequence[Complexes], count: int) -> Complexes:
         """Feed equally many items to each port, and return the `count` items that they yield."""
-        job = self._tap.job = _Job(inputs, np.empty((count, *self._item_shape), self._output_type))
+        return self.fill(np.empty((count, *self._item_shape), self._output_type), inputs)
+
+    def fill(self, output: Complexes, inputs: Sequence[Complexes]) -> Complexes:
+        """The same, into an `output` whose items have the shape that `copy_out` gives them."""
+        job = self._tap.job = _Job(inputs, output)
         self._feed.jobs.put(job)
         if not job.done.wait(_STALL_S) or job.error:
-            cause = job.error or f"{job.taken} of {count} items after {_STALL_S:g} s"
+            cause = job.error or f"{job.taken} of {len(output)} items after {_STALL_S:g} s"
             raise RunError(f"The flowgraph '{self._block.name()}' stalled: {cause}.")
         return job.output
 

@@ -28,7 +28,9 @@ class Receiver:
 
     def __init__(self, waveform: Waveform, chunk: int | None = None) -> None:
         self._waveform = waveform
-        self._pipeline = Pipeline(Demodulator(waveform), [1], waveform.fft_size, chunk)
+        self._pipeline = Pipeline(
+            Demodulator(waveform), [1], waveform.fft_size, chunk, copy_out=waveform.gather_into
+        )
 
     def demodulate(self, samples: Complexes) -> Complexes:
         """Several antennas' samples, as rows, pass through one after another."""
@@ -36,8 +38,8 @@ class Receiver:
         symbols, rest = divmod(count, self._waveform.symbol_samples)
         if rest or not symbols:
             raise ValueError(f"{count} samples are no whole number of symbols")
-        bins = self._pipeline([np.ravel(samples)], symbols * math.prod(antennas))
-        return self._waveform.gather(bins).reshape(*antennas, symbols, -1)
+        cells = np.empty((symbols * math.prod(antennas), self._waveform.subcarriers), np.complex64)
+        return self._pipeline.fill(cells, [np.ravel(samples)]).reshape(*antennas, symbols, -1)
 
     def close(self) -> None:
         self._pipeline.close()

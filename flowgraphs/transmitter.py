@@ -4,7 +4,7 @@ import numpy as np
 from gnuradio import blocks, digital, fft, gr
 
 from airfl_core.arrays import Complexes
-from flowgraphs.pipeline import Pipeline, roomy, signature
+from flowgraphs.pipeline import Pipeline, assign, roomy, signature
 from flowgraphs.precompensation import Precompensation
 from flowgraphs.waveform import Waveform
 
@@ -50,7 +50,9 @@ class Transmitter:
     ) -> None:
         self._waveform, self._precompensated = waveform, precompensated
         self._modulator = Modulator(waveform, precompensated)
-        self._pipeline = Pipeline(self._modulator, self._modulator.ports, 1, chunk)
+        ports = self._modulator.ports
+        copies = [waveform.spread_into, waveform.spread_into, assign][: len(ports)]
+        self._pipeline = Pipeline(self._modulator, ports, 1, chunk, copies_in=copies)
 
     def modulate(
         self,
@@ -59,7 +61,7 @@ class Transmitter:
         precompensation: Precompensation | None = None,
     ) -> Complexes:
         self._modulator.set_weights(np.full(self._waveform.subcarriers, weights))
-        inputs = [self._waveform.spread(cells)]
+        inputs = [cells]
         if self._precompensated:
             inputs += self._corrections(len(cells), precompensation or Precompensation(0))
         return self._pipeline(inputs, len(cells) * self._waveform.symbol_samples)
@@ -72,7 +74,7 @@ class Transmitter:
             np.exp(1j * (precompensation.phase_rad + precompensation.step_rad * starts)),
             np.exp(1j * precompensation.step_rad * np.arange(length)),
         )
-        return [self._waveform.spread(self._waveform.delay_response(delays)), carrier]
+        return [self._waveform.delay_response(delays), carrier]
 
     def close(self) -> None:
         self._pipeline.close()

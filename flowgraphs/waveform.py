@@ -81,15 +81,22 @@ class Waveform(Settings):
 
     def spread(self, cells: Complexes) -> Complexes:
         """Cells as whole FFT vectors, with DC at index 0 and zeros on the unused bins."""
+        spectra = np.empty((*cells.shape[:-1], self.fft_size), np.complex64)
+        self.spread_into(spectra, cells)
+        return spectra
+
+    def spread_into(self, spectra: Complexes, cells: Complexes) -> None:
         lower, upper = self._sidebands
-        spectra = np.zeros((*cells.shape[:-1], self.fft_size), np.complex64)
+        spectra.view(np.uint8).fill(0)
         spectra[..., lower] = cells[..., : self.subcarriers // 2]
         spectra[..., upper] = cells[..., self.subcarriers // 2 :]
-        return spectra
 
     def gather(self, spectra: Complexes) -> Complexes:
         """The inverse of `spread`."""
         return np.concatenate([spectra[..., band] for band in self._sidebands], axis=-1)
+
+    def gather_into(self, cells: Complexes, spectra: Complexes) -> None:
+        np.concatenate([spectra[..., band] for band in self._sidebands], axis=-1, out=cells)
 
     def delay_response(self, delays_samples: Reals) -> Complexes:
         """The frequency response of each pure delay: (delays, subcarriers)."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from airfl_core.arrays import Complexes, Reals
 from airfl_link import messages as say
-from devices.modem import PEAK_MARGIN, Modem
+from devices.modem import PEAK_MARGIN, Level, Modem
 from devices.senders.interface import Sender
 from fl.power import largest_sqrt_rho, load_policy, over_keep_rate
 from fl.schemes.registry import load_scheme
@@ -22,9 +22,7 @@ class _Prepared(NamedTuple):
     samples: Complexes
     sqrt_rho: float
     check_amplitude: float
-    peak: float
-    power_w: float
-    papr: float
+    level: Level
 
 
 class CoherentSender(Sender):
@@ -75,8 +73,8 @@ class CoherentSender(Sender):
         )
         burst = self._prepare(payload, weights, sqrt_rho, check_amplitude, order.precompensation)
         self._prepared = burst
-        if burst.peak > (ceiling := PEAK_MARGIN * self._modem.radio.full_scale):
-            sqrt_rho *= ceiling / burst.peak
+        if burst.level.peak > (ceiling := PEAK_MARGIN * self._modem.radio.full_scale):
+            sqrt_rho *= ceiling / burst.level.peak
         return say.Offer(
             sqrt_rho=sqrt_rho or None,
             gain=self._gains[order.frame].copy(),
@@ -87,15 +85,16 @@ class CoherentSender(Sender):
     def transmit(self, order: say.Transmit) -> say.Sent:
         layout, radio, burst = self.layout, self._modem.radio, self._prepared
         scale = order.sqrt_rho / burst.sqrt_rho if burst.sqrt_rho else 0.0
-        gains = np.full((layout.burst_symbols, 1), scale, np.float32)
-        gains[layout.check_rows] = order.check_amplitude / (burst.check_amplitude or math.inf)
-        parts = burst.samples.view(np.float32).reshape(len(gains), -1)
-        parts *= gains
+        parts = burst.samples.view(np.float32).reshape(layout.burst_symbols, -1)
+        checks = parts[layout.check_rows]
+        checks *= np.float32(order.check_amplitude / (burst.check_amplitude or math.inf))
+        parts *= np.float32(scale)
+        parts[layout.check_rows] = checks
         clipped = radio.clipped
         return say.Sent(
             **vars(self._modem.send(order.slot, burst.samples, order.start_sample)),
-            power_w=burst.power_w * scale**2,
-            papr=burst.papr if scale else 0.0,
+            power_w=burst.level.power_w * scale**2,
+            papr=burst.level.papr if scale else 0.0,
             clipped=radio.clipped - clipped,
         )
 
@@ -138,14 +137,8 @@ class CoherentSender(Sender):
         samples = self._modem.transmitter.modulate(
             cells, self._modem.drive * weights, precompensation
         )
-
-        bodies = np.abs(samples).reshape(len(cells), -1)
-        bodies[layout.check_rows] = bodies[:, : waveform.prefix] = 0
-        mean = float(np.vdot(bodies, bodies)) / (layout.payload_symbols * waveform.fft_size)
-        peak = float(bodies.max())
-        power_w = mean / (waveform.occupancy * self._modem.drive**2)
-        papr = peak**2 / mean if mean else 0.0
-        return _Prepared(samples, sqrt_rho, check_amplitude, peak, power_w, papr)
+        level = self._modem.level(samples, layout.check_rows)
+        return _Prepared(samples, sqrt_rho, check_amplitude, level)
 
 
 def _energy_per_subcarrier(payload: Complexes) -> Reals:

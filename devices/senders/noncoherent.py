@@ -41,19 +41,17 @@ class NonCoherentSender(Sender):
         self._payload = self._roots * random_phases(rng, self._roots.shape)
 
     def transmit(self, order: say.Radiate) -> say.Sent:
-        modem, waveform, symbols = self._modem, self._setup.waveform, self.layout.payload_symbols
+        modem = self._modem
         payload = self._payload[order.frame] * np.float32(order.amplitude)
         cells = np.concatenate([payload, self._pilots * np.float32(math.sqrt(order.pilot_w))])
         samples = modem.transmitter.modulate(cells, modem.drive, order.precompensation)
         clipped = modem.radio.clipped
         queued = modem.send(order.slot, samples, order.precompensation.start_sample)
-
-        powers = np.abs(samples.reshape(len(cells), -1)[:symbols, waveform.prefix :]) ** 2
-        mean = float(powers.mean(dtype=float))
+        level = modem.level(samples, slice(len(payload), None))
         return say.Sent(
             **vars(queued),
-            power_w=mean / (waveform.occupancy * modem.drive**2),
-            papr=float(powers.max()) / mean if mean else 0.0,
+            power_w=level.power_w,
+            papr=level.papr,
             clipped=modem.radio.clipped - clipped,
         )
 
