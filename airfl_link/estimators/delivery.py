@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from airfl_core.arrays import Complexes, Reals
 from flowgraphs.layout import Layout
 from flowgraphs.pilots import check_pilots
+
+_LOADING = 1e-5  # keeps a Gram matrix of single precision positive, however few cells it has
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class DeliveryEstimator:
         self._rows = layout.check_rows
         pilots = [check_pilots(layout, device) for device in range(devices)]
         self._pilots = np.stack(pilots, axis=1, dtype=np.complex64)
+        self._all = list(range(devices))
 
     def __call__(
         self, cells: Complexes, devices: Sequence[int], expected: Complexes, noise: float
@@ -44,18 +48,26 @@ class DeliveryEstimator:
         """`expected` is the cell that each device's unit pilot should give: (devices, bins)."""
         groups, scale = len(self._rows), math.sqrt(noise)
         levels = (expected / scale).astype(np.complex64)
-        sent = self._pilots.take(devices, axis=1)
-        sent *= levels[:, None, :]
-        sent = sent.reshape(groups, len(devices), -1)
+        pilots = self._pilots if list(devices) == self._all else self._pilots.take(devices, axis=1)
+        sent = (pilots * levels[:, None, :]).reshape(groups, len(devices), -1)
         matched, columns = sent.conj(), sent.swapaxes(1, 2)
-        surprise = cells[self._rows].reshape(groups, -1, 1) / scale - sent.sum(axis=1)[..., None]
-        covariance = np.linalg.inv(matched @ columns + np.eye(len(devices)))
-        change = covariance @ (matched @ surprise)
+        surprise = cells[self._rows].reshape(groups, -1, 1) * np.float32(1 / scale)
+        surprise -= columns @ np.ones((len(devices), 1), np.complex64)
+        root = _root_of_covariance(matched @ columns)
+        change = root.conj().swapaxes(1, 2) @ (root @ (matched @ surprise))
         surprise -= columns @ change.astype(np.complex64)
-        residual = np.mean(np.abs(surprise) ** 2, axis=(1, 2))
+        residual = max(np.vdot(rest, rest).real for rest in surprise) / surprise.shape[1]
         power = np.vdot(levels, levels).real / levels.shape[1]
         return Delivery(
             gains=1 + change[..., 0].T,
-            error=np.diagonal(covariance, axis1=1, axis2=2).real.mean(axis=0),
-            residual=float(max(residual.max() - 2, 0) / max(float(power), 1)),
+            error=np.einsum("gik,gik->k", root.conj(), root).real / groups,
+            residual=float(max(residual - 2, 0) / max(float(power), 1)),
         )
+
+
+def _root_of_covariance(grams: Complexes) -> Complexes:
+    """R, with R^H R = (G + I)^-1 for each group. Cholesky's way takes half the inverse's time."""
+    grams = grams.astype(complex)
+    diagonals = np.einsum("gkk->gk", grams)
+    diagonals += 1 + _LOADING * diagonals
+    return np.array([lapack.ztrtri(lapack.zpotrf(gram, lower=1)[0], lower=1)[0] for gram in grams])

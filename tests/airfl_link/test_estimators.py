@@ -73,3 +73,18 @@ def test_power_that_no_device_explains_is_the_residual():
 
 def test_pilots_too_weak_to_tell_leave_the_gain_at_one():
     np.testing.assert_allclose(delivered(np.zeros(DEVICES), amplitude=1e-4).gains, 1, atol=0.01)
+
+
+@pytest.mark.parametrize("kept", [0, 1, 48])
+def test_more_devices_than_check_cells_still_give_finite_gains(kept):
+    """At 80 dB, single precision leaves such a Gram matrix with negative eigenvalues."""
+    layout = Layout.plan(WAVEFORM, RadioSettings(), 0, 79_510, DEVICES)
+    expected = np.zeros((DEVICES, 48))
+    expected[:, :kept] = 1e4
+    cells = gaussian("noise", layout.burst_symbols, 48)
+    for device in range(DEVICES):
+        cells[layout.check_rows] += expected[device] * check_pilots(layout, device)
+    delivery = DeliveryEstimator(layout, DEVICES)(cells, range(DEVICES), expected, noise=1.0)
+    np.testing.assert_allclose(delivery.gains, 1, atol=0.01)
+    assert ((delivery.error > 0) & (delivery.error <= 1)).all()
+    assert delivery.residual < 1e-6
