@@ -87,8 +87,10 @@ class Air:
     def set_slot(self, slot: Slot, now: int) -> None:
         """Draw the channel of a new block. Its noise is counted from the server's sample `now`."""
         if slot != self._slot:
+            is_same = slot._replace(summing=False) == self._slot and not self.scene.has_mishaps
             self._slot, self._slot_start = slot, now
-            self._taps = [self.scene.taps(device, slot) for device in self._devices]
+            if not is_same:
+                self._taps = [self.scene.taps(device, slot) for device in self._devices]
 
     def span(self, device: int, start: int, count: int) -> tuple[int, int]:
         """The device's samples, first and after last, that `render` of this capture may read."""
