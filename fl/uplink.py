@@ -7,22 +7,19 @@ falls on a real entry, and device k may arrive with a mean power of snr_k = P_k 
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from airfl_core.arrays import Array, Complexes, Mask, Reals
 from airfl_core.seeds import complex_normal, generator
+from fl.fading import Fading, draw_strengths
 from fl.link import Sum
 from fl.power import Policy, largest_sqrt_rho, over_keep_rate, truncated_inversion
 
 Packing = Literal["iq", "real"]
-Fading = Literal["rayleigh", "rician", "static", "none"]
-
-_LEAST_GAIN = np.float32(2**-25)  # half of a draw's finest step
 
 
 def energy(vector: Reals) -> float:
@@ -105,11 +102,14 @@ Transmit = Callable[[int, Array, complex], Burst]
 """(device, symbols, g) in one attempt at one sum."""
 
 
+Precoded = tuple[Burst, Reals]
+"""A burst with no load yet, and |weight|^2 on each use."""
+
+
 class Draws(NamedTuple):
     """All of a sum's first attempt that does not depend on what is sent."""
 
-    bursts: dict[int, tuple[Burst, Reals]]
-    """By device: with no load yet, and |weight|^2 on each use."""
+    bursts: dict[int, Precoded]
     noise: Complexes
 
 
@@ -158,9 +158,10 @@ class Uplink:
         return np.exp(1j * phase_rad) * (rng.random(len(self.snr)) >= self.burst_loss)
 
     def draw(self, round_number: int, devices: Sequence[int], entries: int) -> Draws:
+        """For all devices at once: a thread that does this then seldom needs the interpreter."""
         uses, gains = Layout(entries, self.packing).uses, self.burst_gains(round_number).tolist()
-        bursts = {k: self._precode(round_number, 0, k, uses, gains[k]) for k in devices}
-        return Draws(bursts, self._noise(round_number, uses))
+        bursts = self._precode(round_number, 0, {k: gains[k] for k in devices}, uses)
+        return Draws(dict(zip(devices, bursts, strict=True)), self._noise(round_number, uses))
 
     def sum(
         self,
@@ -175,7 +176,7 @@ class Uplink:
         What was `drawn` ahead saves time, and changes nothing.
         """
         gains = self.burst_gains(round_number, attempt)
-        transmit = self._transmitter(round_number, attempt, devices)
+        transmit = self._transmitter(round_number, attempt, devices, drawn)
         bursts: list[Burst] = []
         with np.errstate(over="ignore", invalid="ignore"):  # the caller judges what is not finite
             for device, row in zip(devices, rows, strict=True):
@@ -184,10 +185,7 @@ class Uplink:
                     intended = np.zeros_like(layout.pack(row))
                     error = np.zeros_like(intended)
                 symbols = layout.pack(row)
-                if drawn:
-                    burst = self._loaded(*drawn.bursts[device], device, symbols)
-                else:
-                    burst = transmit(device, symbols, gains[device].item())
+                burst = transmit(device, symbols, gains[device].item())
                 if self.divides_by_keep_rate:
                     symbols, burst = self._over_keep_rates(symbols, burst)
                 masked = symbols * burst.kept
@@ -247,43 +245,55 @@ class Uplink:
             return Layout(entries, self.packing, order)
         return Layout(entries, self.packing)
 
-    def _transmitter(self, round_number: int, attempt: int, devices: Sequence[int]) -> Transmit:
-        return partial(self._transmit, round_number, attempt)
+    def _transmitter(
+        self, round_number: int, attempt: int, devices: Sequence[int], drawn: Draws | None
+    ) -> Transmit:
+        def transmit(device: int, symbols: Array, gain: complex) -> Burst:
+            if drawn:
+                burst, cost = drawn.bursts[device]
+            else:
+                ((burst, cost),) = self._precode(
+                    round_number, attempt, {device: gain}, len(symbols)
+                )
+            return burst._replace(load=np.array([mean_power(symbols, cost) / self.snr[device]]))
 
-    def _transmit(
-        self, round_number: int, attempt: int, device: int, symbols: Array, gain: complex
-    ) -> Burst:
-        precoded = self._precode(round_number, attempt, device, len(symbols), gain)
-        return self._loaded(*precoded, device, symbols)
-
-    def _loaded(self, burst: Burst, cost: Reals, device: int, symbols: Array) -> Burst:
-        return burst._replace(load=np.array([mean_power(symbols, cost) / self.snr[device]]))
+        return transmit
 
     def _noise(self, round_number: int, uses: int) -> Complexes:
         return complex_normal(generator(self.seed, "noise", round_number), uses)
 
     def _precode(
-        self, round_number: int, attempt: int, device: int, uses: int, gain: complex
-    ) -> tuple[Burst, Reals]:
-        threshold, is_inversion = float(self.thresholds[device]), self.policy is truncated_inversion
-        rng = self._fading_rng(round_number, device)
-        strength = self._fading(rng, uses)
-        if is_inversion and self.csi_error == 0:
-            # The weight undoes h exactly, so h's phase need not be drawn.
-            kept = strength >= threshold
-            expected = true = kept
-            cost = np.divide(kept.astype(np.float32), strength, out=strength)
-            fit = Fit(gain, np.count_nonzero(kept) / len(kept), 0.0)
-        else:
-            phase_rad = rng.random(len(strength), np.float32) * np.float32(2 * np.pi)
-            sounded = np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
-            weights = self.policy(sounded, threshold)
-            kept, meant = weights != 0, weights * sounded
-            expected = kept if is_inversion else self._readable(meant)
-            true = weights * self._aged(sounded, device, round_number, attempt)
-            cost, fit = weights.real**2 + weights.imag**2, _fit(meant, true * gain)
-        if gain != 1 or true is not kept:
-            true = self._readable(true * np.full(1, gain, np.complex64))
+        self, round_number: int, attempt: int, gains: Mapping[int, complex], uses: int
+    ) -> list[Precoded]:
+        """For each device in `gains`, which holds its g."""
+        rngs = [self._fading_rng(round_number, device) for device in gains]
+        strengths = draw_strengths(self.fading, self.rician_k, rngs, uses)
+        if self.policy is truncated_inversion and self.csi_error == 0:
+            return self._invert_exactly(gains, strengths)
+        return [
+            self._weigh(_with_phases(strength, rng), gain, device, round_number, attempt)
+            for (device, gain), strength, rng in zip(gains.items(), strengths, rngs, strict=True)
+        ]
+
+    def _invert_exactly(self, gains: Mapping[int, complex], strengths: Reals) -> list[Precoded]:
+        """The weight undoes h, so h's phase need not be drawn."""
+        masks = strengths >= self.thresholds[list(gains), None].astype(np.float32)
+        costs = np.divide(masks, strengths, out=strengths)
+        levels = [np.count_nonzero(kept) / len(kept) for kept in masks]
+        means, precoded = costs.mean(axis=1).tolist(), []
+        for row, (gain, kept) in enumerate(zip(gains.values(), masks, strict=True)):
+            true = kept if gain == 1 else self._readable(kept * np.full(1, gain, np.complex64))
+            burst = Burst(kept, kept, true, np.zeros(1), means[row], Fit(gain, levels[row], 0.0))
+            precoded.append((burst, costs[row]))
+        return precoded
+
+    def _weigh(self, sounded: Complexes, gain: complex, device: int, *position: int) -> Precoded:
+        weights = self.policy(sounded, float(self.thresholds[device]))
+        kept, meant = weights != 0, weights * sounded
+        expected = kept if self.policy is truncated_inversion else self._readable(meant)
+        true = weights * self._aged(sounded, device, *position)
+        cost, fit = weights.real**2 + weights.imag**2, _fit(meant, true * gain)
+        true = self._readable(true * np.full(1, gain, np.complex64))
         return Burst(kept, expected, true, np.zeros(1), float(cost.mean()), fit), cost
 
     def _over_keep_rates(self, symbols: Array, burst: Burst) -> tuple[Array, Burst]:
@@ -309,13 +319,7 @@ class Uplink:
         return math.sqrt(1 - self.csi_error) * sounded + math.sqrt(self.csi_error) * change
 
     def _fading(self, rng: np.random.Generator, uses: int) -> Reals:
-        """|h|^2, with mean 1 and never 0. The phase is uniform."""
-        if self.fading == "none":
-            return np.ones(uses, np.float32)
-        if self.fading == "rician":
-            h = math.sqrt(self.rician_k) + complex_normal(rng, uses)
-            return (h.real**2 + h.imag**2) / np.float32(self.rician_k + 1) + _LEAST_GAIN
-        return _exponential(rng, uses)
+        return draw_strengths(self.fading, self.rician_k, [rng], uses)[0]
 
     def _readable(self, values: Complexes) -> Array:
         """With real packing, the server reads only I."""
@@ -329,13 +333,9 @@ def _fit(expected: Complexes, true: Complexes) -> Fit:
     return Fit(gain, power / len(true), float(np.vdot(rest, rest).real) / len(true))
 
 
-def _exponential(rng: np.random.Generator, count: int) -> Reals:
-    """-log(uniform), from raw bits: NumPy's own sampler would take a quarter of the round."""
-    bits = rng.bit_generator.random_raw((count + 1) // 2).view(np.int32)[:count]
-    bits |= np.int32(-(2**31))  # now uniform from -2^31 to -1
-    uniform = bits.astype(np.float32)
-    uniform *= np.float32(-(2**-31))
-    return np.subtract(_LEAST_GAIN, np.log(uniform, out=uniform), out=uniform)
+def _with_phases(strength: Reals, rng: np.random.Generator) -> Complexes:
+    phase_rad = rng.random(len(strength), np.float32) * np.float32(2 * np.pi)
+    return np.sqrt(strength) * (np.cos(phase_rad) + 1j * np.sin(phase_rad))
 
 
 def mean_power(symbols: Array, cost: Reals) -> float:

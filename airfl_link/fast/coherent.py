@@ -23,7 +23,7 @@ from fl.schemes.registry import load_scheme
 from fl.thresholds import choose_thresholds
 from fl.uplink import CoherentSum, Draws, energy
 
-_LEAST_AHEAD, _MOST_AHEAD = 2**17, 2**26  # entries: fewer repay no thread, and more cost memory
+_LEAST_AHEAD, _MOST_AHEAD = 2**17, 2**25  # entries: fewer repay no thread, and more cost memory
 
 
 @dataclass(frozen=True, kw_only=True)

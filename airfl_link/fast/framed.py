@@ -18,7 +18,7 @@ from airfl_link.estimators.motion import MotionMeter, pause_s
 from fl import uplink
 from fl.combining import choose_combiners
 from fl.power import truncated_inversion
-from fl.uplink import Burst, Fit, Transmit, Uplink, mean_power
+from fl.uplink import Burst, Draws, Fit, Transmit, Uplink, mean_power
 from flowgraphs.layout import Layout
 from flowgraphs.radios.interface import Slot
 
@@ -96,7 +96,9 @@ class FramedUplink(Uplink):
         order = rng.permutation(entries) if self.interleave else None
         return uplink.Layout(entries, self.packing, order)
 
-    def _transmitter(self, round_number: int, attempt: int, devices: Sequence[int]) -> Transmit:
+    def _transmitter(
+        self, round_number: int, attempt: int, devices: Sequence[int], drawn: Draws | None
+    ) -> Transmit:
         """The server chooses each frame's combiners from its sounding."""
         roots, combiners = np.sqrt(self.snr[list(devices)])[:, None, None], []
         for slot, times_s in self._frames(round_number, attempt):
