@@ -50,7 +50,9 @@ class CoherentUplink(Uplink[MaskedSum]):
         devices, self._gains = setup.learning.devices, gains
         self.layout = Layout.plan(setup.waveform, setup.radio, setup.seed, entries, devices)
         self._feedback = bool(setup.learning.delivery_feedback)
-        self._frames = Frames(setup, roster, sounder, self.survey, self.layout, self._feedback)
+        self._frames = Frames(
+            setup, roster, sounder, self.survey, self.layout, self._feedback, self.timing
+        )
         self._early: Pipeline | None = None
         self._trains_quickly = True
         self._summed_at = -math.inf
@@ -79,12 +81,17 @@ class CoherentUplink(Uplink[MaskedSum]):
 
     def begin(self, round_number: int, devices: list[int]) -> None:
         """If the devices train quickly, a sounding's latency hides them."""
-        self._frames.seconds.clear()
-        if self.sounder.radio.lossless or not devices:
-            return  # its time stands still meanwhile
-        if not (self._early and self._early.is_for(round_number, devices)):
-            self._early = Pipeline(self._frames, round_number, devices)
-            self._early.begin(sound=self._trains_quickly)
+        super().begin(round_number, devices)
+        if self.sounder.radio.lossless:  # its time stands still meanwhile
+            self._early = None
+        elif devices and not (self._early and self._early.is_for(round_number, devices)):
+            self._start_early(round_number, devices, sound=self._trains_quickly)
+
+    def during_training(self, round_number: int, devices: list[int]) -> None:
+        """On virtual time, pilots cannot be late. So each device sends them as it finishes."""
+        if self.sounder.radio.lossless and devices and self.setup.learning.participation == 1:
+            self._start_early(round_number, devices, sound=True)
+            self.timing.take()  # that wait was the training
 
     def sum(self, round_number: int, devices: list[int]) -> MaskedSum:
         pipeline, self._early = self._early, None
@@ -98,7 +105,7 @@ class CoherentUplink(Uplink[MaskedSum]):
         self._summed_at = time.monotonic()
         if follows_closely:
             self._sound_ahead(round_number + 1, devices, frames)
-        with self._frames.timing("receive_s"):
+        with self.timing("receive_s"):
             cells, roots = zip(*((f.cells, f.sqrt_rho) for f in frames), strict=True)
             estimate = self.layout.estimate(cells, roots, round_number)
         gains = np.stack([frame.delivery.segment_gains for frame in frames], axis=1)
@@ -112,9 +119,9 @@ class CoherentUplink(Uplink[MaskedSum]):
         )
 
     def observe(self, result: MaskedSum) -> Observations:
-        with self._frames.timing("commit_s"):
+        with self.timing("commit_s"):
             seen = scoring.observe(self, result)
-        seen.scalars |= self._frames.seconds
+        seen.scalars |= self.timing.take()
         return seen
 
     def snapshot(self) -> dict[str, Array]:
@@ -134,5 +141,11 @@ class CoherentUplink(Uplink[MaskedSum]):
         is_sure = learning.participation == 1 and round_number <= learning.rounds
         is_still = not radio.is_free and all(f.delivery.incoherence.max() < _STILL for f in last)
         if radio.is_real and is_sure and is_still:
-            self._early = Pipeline(self._frames, round_number, devices)
-            self._early.begin(sound=True, keeps_s=_KEEPS_S)
+            self._start_early(round_number, devices, sound=True, keeps_s=_KEEPS_S)
+
+    def _start_early(
+        self, round_number: int, devices: list[int], sound: bool, keeps_s: float = 0.0
+    ) -> None:
+        self._early, pipeline = None, Pipeline(self._frames, round_number, devices)
+        pipeline.begin(sound, keeps_s)  # which a lost device would leave half done
+        self._early = pipeline

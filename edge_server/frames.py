@@ -1,10 +1,6 @@
 """One frame, from the server's side: sound, agree on rho, transmit, receive, check."""
 
 import math
-import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +18,7 @@ from airfl_link.setup import Setup
 from airfl_link.sounder import Capture, Ordered, Sounder, Sounding
 from airfl_link.survey import Survey
 from edge_server.roster import Roster
+from edge_server.stopwatch import Stopwatch
 from edge_server.uplink import HeardFrame
 from fl.combining import choose_combiners
 from flowgraphs.layout import Layout
@@ -74,14 +71,13 @@ class Frames:
         survey: Survey,
         layout: Layout,
         feedback: bool,
+        timing: Stopwatch,
     ) -> None:
         devices = setup.learning.devices
         self.setup, self.sounder, self.layout, self.events = setup, sounder, layout, roster.events
-        self._roster, self._survey = roster, survey
+        self._roster, self._survey, self._timing = roster, survey, timing
         self.check = FrameCheck(setup.radio, feedback, devices)
         self.thresholds: Reals = np.full(devices, np.nan)
-        self.seconds: dict[str, float] = defaultdict(float)
-        """The wall time that each step has taken, for whoever clears it."""
         self._measure_delivery = DeliveryEstimator(layout, devices)
         self._least_age = math.inf
         self._coherent_symbols: int | None = None
@@ -98,7 +94,7 @@ class Frames:
     def order_sounding(
         self, devices: list[int], slot: Slot, not_before: int, align: bool
     ) -> Ordered:
-        with self.timing("sound_s"):
+        with self._timing("sound_s"):
             pilots_w = self._survey.pilots_w
             if align:
                 self.sounder.align(devices, slot, pilots_w, self.layout.frames)
@@ -111,13 +107,13 @@ class Frames:
         free clocks the samples depend on the slot, which must then be booked first.
         """
         sounder, scheduler, waveform = self.sounder, self.sounder.scheduler, self.setup.waveform
-        with self.timing("sound_s"):
+        with self._timing("sound_s"):
             sounding = sounder.hear(ordered)
             sounder.check_alignment(csi := sounding.csi)
             roots_w = np.sqrt(self.setup.limits_w[csi.devices])[:, None, None]
             combiners = choose_combiners(roots_w * csi.responses)
             response = combine(combiners, csi.responses.swapaxes(0, 1))
-        with self.timing("transmit_s"):
+        with self._timing("transmit_s"):
             offers = None
             if not self.setup.radio.is_free:
                 offers = self._collect_offers(ordered, response, {})
@@ -151,7 +147,7 @@ class Frames:
     def receive(self, burst: Burst) -> Frame:
         """Capture the sum. Its check pilots decide whether it is accepted."""
         csi, amplitudes = burst.sounding.csi, burst.check_amplitudes
-        with self.timing("receive_s"):
+        with self._timing("receive_s"):
             heard = self.sounder.capture(burst.slot, burst.start_sample, self.layout.burst_symbols)
             gain = np.array([offer.gain for offer in burst.offers])
             expected = gain * amplitudes[:, None]
@@ -175,14 +171,6 @@ class Frames:
             sounding=burst.sounding.capture,
             burst=heard,
         )
-
-    @contextmanager
-    def timing(self, step: str) -> Iterator[None]:
-        began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.seconds[step] += time.perf_counter() - began
 
     def _collect_offers(
         self, ordered: Ordered, responses: Complexes, precompensations: dict[int, Precompensation]

@@ -4,10 +4,7 @@ A device is told its level, its slot and its carrier offset. None of these ages,
 sounded first, and a burst may be ordered as early as the hosts need.
 """
 
-import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -58,16 +55,12 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
         self.layout = EnergyLayout.of(setup.waveform, setup.radio, setup.seed, entries)
         self._check = FrameCheck(setup.radio, False, setup.learning.devices)
         self._symbols = self.layout.payload_symbols + sounder.estimator.codes.symbols
-        self._seconds = Observations()
-
-    def begin(self, round_number: int, devices: list[int]) -> None:
-        self._seconds = Observations()
 
     def sum(self, round_number: int, devices: list[int]) -> FramedSum[HeardFrame]:
-        with self._timing("transmit_s"):
+        with self.timing("transmit_s"):
             sqrt_rhos = self._agree_on_rho(devices)
         frames, noise = self._send(round_number, devices, sqrt_rhos), self.survey.noise
-        with self._timing("receive_s"):
+        with self.timing("receive_s"):
             cells = [frame.burst.cells for frame in frames]
             estimate = self.layout.energies(cells, sqrt_rhos, noise, round_number)
             self._follow_gains(round_number, devices, frames)
@@ -81,9 +74,9 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
         )
 
     def observe(self, result: FramedSum[HeardFrame]) -> Observations:
-        with self._timing("commit_s"):
+        with self.timing("commit_s"):
             seen = energy_scoring.observe(self, result)
-        seen.add(self._seconds)
+        seen.scalars |= self.timing.take()
         return seen
 
     def _agree_on_rho(self, devices: list[int]) -> list[float]:
@@ -110,7 +103,7 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
                     block = number, frame, attempts[frame].rejected
                     slot = Slot(block, summing=True, frames=count)
                     if not on_air:
-                        with self._timing("sound_s"):
+                        with self.timing("sound_s"):
                             sounder.align(devices, Slot(block, frames=count), self.survey.pilots_w)
                     on_air.append(self._order(devices, slot, sqrt_rhos[frame]))
                 else:
@@ -134,7 +127,7 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
 
     def _order(self, devices: list[int], slot: Slot, sqrt_rho: float) -> _Burst:
         scheduler, sync, waveform = self.sounder.scheduler, self.sounder.sync, self.setup.waveform
-        with self._timing("transmit_s"):
+        with self.timing("transmit_s"):
             lead, pilots_w = self._lead_samples(), self.survey.pilots_w
             booking = scheduler.book(self._symbols, "burst", scheduler.now() + lead)
             start, symbols = booking.start_sample, (self.layout.payload_symbols + self._symbols) / 2
@@ -159,7 +152,7 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
     def _receive(self, burst: _Burst) -> HeardFrame:
         """The pilots come last, so a slip anywhere in the burst shows in them."""
         sounder, waveform, devices = self.sounder, self.setup.waveform, list(burst.corrections)
-        with self._timing("receive_s"):
+        with self.timing("receive_s"):
             start, samples, cells = sounder.capture(burst.slot, burst.start_sample, self._symbols)
             rows = self.layout.payload_symbols
             edge = rows * waveform.symbol_samples
@@ -184,11 +177,3 @@ class NonCoherentUplink(Uplink[FramedSum[HeardFrame]]):
         for frame in frames:
             surprise = frame.csi.gain - frame.csi.error - self.survey.kappa[devices]
             self.survey.kappa[devices] += weight * surprise * is_heard(frame.csi)
-
-    @contextmanager
-    def _timing(self, step: str) -> Iterator[None]:
-        began = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._seconds.add(Observations({step: time.perf_counter() - began}))

@@ -1,7 +1,6 @@
 """Orthogonal access, from the server's side: sound, give each device a turn, decode, repeat."""
 
 import time
-from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -44,7 +43,6 @@ class Course:
     recorded: list[Heard] = field(default_factory=list)
     """Every turn that brought a block, if the round is one of ``record.captures``."""
     latency_samples: int = 0
-    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,9 +68,6 @@ class OrthogonalUplink(Uplink[DecodedSum]):
         super().__init__(setup, roster, sounder, survey)
         self._entries, self._codec = entries, Codec()
 
-    def begin(self, round_number: int, devices: list[int]) -> None:
-        """Nothing can be booked before the devices know how much they have to send."""
-
     def sum(self, round_number: int, devices: list[int]) -> DecodedSum:
         orders, most = dict.fromkeys(devices, say.CountBlocks()), most_blocks(self._entries)
         replies = self.roster.ask(orders, say.Blocks, lambda reply: 0 < reply.count <= most)
@@ -96,7 +91,7 @@ class OrthogonalUplink(Uplink[DecodedSum]):
                 course.first_turns.setdefault(transfer.device, burst)
                 if passed.any() and round_number in self.setup.record.captures:
                     course.recorded.append(burst)
-            course.seconds["receive_s"] += time.perf_counter() - began
+            self.timing.add("receive_s", began)
 
         try:
             estimate = inbox.total(self._entries)
@@ -117,7 +112,7 @@ class OrthogonalUplink(Uplink[DecodedSum]):
         setup, course, devices = self.setup, result.course, result.devices
         symbols = self.sounder.estimator.codes.symbols
         seen = observe_turns(setup, result.transfers, symbols, course.soundings_w)
-        seen.scalars |= course.seconds | scoring.timing(self, course.latency_samples)
+        seen.scalars |= self.timing.take() | scoring.timing(self, course.latency_samples)
         assert course.first_csi is not None
         turns = [course.first_turns[device] for device in devices]
         rows = scoring.channels(self, course.first_csi, course.first_csi.gain)
@@ -156,8 +151,8 @@ class OrthogonalUplink(Uplink[DecodedSum]):
         course.soundings_w.append(float(survey.pilots_w[devices].sum()))
         sounder.check_alignment(csi)
         course.first_csi = course.first_csi or csi
-        sounded = time.perf_counter()
-        course.seconds["sound_s"] += sounded - began
+        self.timing.add("sound_s", began)
+        began = time.perf_counter()
 
         gains = np.maximum(np.sum(np.abs(csi.responses) ** 2 - csi.error[:, None, None], axis=1), 0)
         snr = gains * self.setup.limits_w[devices, None] / csi.noise
@@ -170,7 +165,7 @@ class OrthogonalUplink(Uplink[DecodedSum]):
         self.roster.ask(orders, say.Done)
         for turn in turns:
             heard[turn.device] = self._hear_turn(turn, slot._replace(summing=True), course)
-        course.seconds["transmit_s"] += time.perf_counter() - sounded
+        self.timing.add("transmit_s", began)
 
     def _hear_turn(self, turn: Turn, slot: Slot, course: Course) -> Heard:
         sounder, scheduler, symbols = self.sounder, self.sounder.scheduler, turn.packet.symbols

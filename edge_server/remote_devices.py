@@ -12,6 +12,7 @@ from airfl_core.errors import InputError, RunError
 from airfl_link import messages as say
 from airfl_link.rejection import Rejected
 from edge_server.roster import DeviceLost, Roster
+from edge_server.stopwatch import Stopwatch
 from fl.fleet import Broadcast, Report, Trained
 from fl.link import ExactLink, Sum
 from fl.observations import Observations
@@ -36,7 +37,7 @@ class RemoteDevices:
         self._run = secrets.token_hex(8)
         self._memory_rounds = np.zeros(devices, np.int64)
         self._left_out: set[int] = set()
-        self._seconds: dict[str, float] = {}
+        self._timing = Stopwatch()
 
     def with_those_present(self, step: Callable[[list[int]], T]) -> T:
         while True:
@@ -47,7 +48,7 @@ class RemoteDevices:
             except (DeviceLost, Rejected) as error:
                 self._go_on_without(error)
 
-    def train(self, devices: list[int], broadcast: Broadcast) -> dict[int, Trained]:
+    def train(self, devices: list[int], broadcast: Broadcast) -> Callable[[], dict[int, Trained]]:
         began, (weights, buffers) = time.perf_counter(), broadcast.model
         shared = broadcast.shared
         orders = {
@@ -67,28 +68,36 @@ class RemoteDevices:
         def fits(reply: say.Trained) -> bool:
             return reply.buffers.shape == buffers.shape and reply.update.shape == (self._values,)
 
-        replies = self._roster.ask(orders, say.Trained, fits)
-        if self._exact:
-            for device, reply in replies.items():
-                self._exact.load(device, reply.update)
-        self._seconds["train_s"] = time.perf_counter() - began
-        return {k: Trained(Report(r.buffers, r.loss), r.norm) for k, r in replies.items()}
+        def answers() -> dict[int, Trained]:
+            replies = awaited()
+            if self._exact:
+                for device, reply in replies.items():
+                    self._exact.load(device, reply.update)
+            self._timing.add("train_s", began)
+            return {k: Trained(Report(r.buffers, r.loss), r.norm) for k, r in replies.items()}
 
-    def remember(self, result: Sum) -> Reals:
-        began, feedback = time.perf_counter(), result.feedback
+        awaited = self._roster.order(orders, say.Trained, fits)
+        return answers
+
+    def remember(self, result: Sum) -> Callable[[], Reals]:
         orders = {
-            device: say.Remember(gains=None if feedback is None else feedback[row])
+            device: say.Remember(gains=None if result.feedback is None else result.feedback[row])
             for row, device in enumerate(result.devices)
         }
-        replies = self._roster.ask(orders, say.Remembered)
-        self._seconds["commit_s"] = time.perf_counter() - began
-        return np.array([reply.memory_norm for reply in replies.values()])
+
+        def norms() -> Reals:
+            with self._timing("commit_s"):
+                return np.array([reply.memory_norm for reply in awaited().values()])
+
+        with self._timing("commit_s"):
+            awaited = self._roster.order(orders, say.Remembered)
+        return norms
 
     def commit(self, round_number: int, devices: list[int]) -> Observations:
         self._memory_rounds[devices] = round_number
-        seen = Observations(self._seconds, events=list(self._roster.events))
+        seen = Observations(self._timing.take(), events=list(self._roster.events))
         self._roster.events.clear()
-        self._left_out, self._seconds = set(), {}
+        self._left_out = set()
         return seen
 
     def snapshot(self) -> dict[str, Array]:

@@ -5,7 +5,10 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -22,6 +25,7 @@ log = logging.getLogger("airfl")
 R = TypeVar("R", bound=say.Reply)
 
 _POLL_S = 0.1
+_ROLL_CALL_S = 1.0  # at the longest, while other devices are heard
 
 
 class DeviceLost(RunError):
@@ -35,6 +39,17 @@ class DeviceLost(RunError):
 class _Seat(NamedTuple):
     peer: bytes
     incarnation: str
+
+
+@dataclass
+class _Exchange:
+    """The orders of one ticket, and the replies that have come."""
+
+    devices: list[int]
+    kind: type[say.Reply]
+    fits: Callable[[Any], bool]
+    waiting: dict[int, _Seat] = field(default_factory=dict)
+    replies: dict[int, Any] = field(default_factory=dict)
 
 
 class Roster:
@@ -57,11 +72,12 @@ class Roster:
         self.quorum = setup.learning.min_devices or self._devices
         self._session = secrets.token_hex(8)
         self._tickets = itertools.count(1)
+        self._exchanges: WeakValueDictionary[int, _Exchange] = WeakValueDictionary()
         self._seats: dict[int, _Seat] = {}
         self._incarnations: dict[int, str] = {}
         self._restarted: set[int] = set()
         self._last_loss = ""
-        self._guests: set[bytes] = set()
+        self._guests: dict[bytes, int] = {}
         self.events: list[str] = []
 
     @property
@@ -106,17 +122,24 @@ class Roster:
 
         Raises `DeviceLost` if any is gone or silent, and `RadioFaults` if a radio reports a fault.
         """
-        ticket, waiting = next(self._tickets), {}
-        for device, order in orders.items():
-            if seat := self._seats.get(device):
-                self._listener.send(seat.peer, order, ticket=ticket)
-                waiting[device] = seat
-        replies = self._collect(ticket, waiting, kind, fits)
-        if lost := [device for device in orders if device not in replies]:
-            raise DeviceLost(lost, self._last_loss)
-        if faults := {k: r.fault for k, r in replies.items() if isinstance(r, say.Faulted)}:
-            raise RadioFaults(faults)
-        return {device: reply for device in orders if isinstance(reply := replies[device], kind)}
+        return self.order(orders, kind, fits)()
+
+    def order(
+        self,
+        orders: Mapping[int, say.Order],
+        kind: type[R],
+        fits: Callable[[R], bool] = lambda reply: True,
+    ) -> Callable[[], dict[int, R]]:
+        """The first half of `ask`. Call the result for the second, or drop it to drop the replies.
+
+        Other orders may be given meanwhile. A device obeys them in turn, with no sleep between.
+        """
+        ticket, exchange = next(self._tickets), _Exchange(list(orders), kind, fits)
+        self._exchanges[ticket] = exchange
+        exchange.waiting = {k: self._seats[k] for k in orders if k in self._seats}
+        for device, seat in exchange.waiting.items():
+            self._listener.send(seat.peer, orders[device], ticket=ticket)
+        return partial(self._collect, exchange)
 
     def leave_out(self, devices: Iterable[int], cause: str) -> None:
         for device in devices:
@@ -128,29 +151,19 @@ class Roster:
         for peer in self._guests:
             self._listener.send(peer, say.Stop(reason=reason[:4000]))
 
-    def _collect(
-        self, ticket: int, waiting: dict[int, _Seat], kind: type[R], fits: Callable[[R], bool]
-    ) -> dict[int, say.Reply]:
-        replies: dict[int, say.Reply] = {}
-        by_peer = {seat.peer: device for device, seat in waiting.items()}
+    def _collect(self, exchange: _Exchange) -> dict[int, Any]:
         deadline = time.monotonic() + self._network.timeout_s
-        next_roll_call = time.monotonic() + _POLL_S
-        while waiting:
-            peer, reply = self._hear(_POLL_S) or (b"", None)
-            device = by_peer.get(peer, -1)
-            if device in waiting and isinstance(reply, say.Reply) and reply.ticket == ticket:
-                if isinstance(reply, say.Failed):
-                    if reply.diverged:
-                        raise Diverged(reply.cause)
-                    self.leave_out([device], reply.cause)
-                    del waiting[device]
-                elif isinstance(reply, say.Faulted) or (isinstance(reply, kind) and fits(reply)):
-                    replies[device] = reply
-                    del waiting[device]
-            elif reply is None or time.monotonic() > next_roll_call:
-                next_roll_call = time.monotonic() + 10 * _POLL_S
-                self._roll_call(waiting, overdue=time.monotonic() > deadline)
-        return replies
+        next_roll_call = time.monotonic() + _ROLL_CALL_S
+        while exchange.waiting:
+            if not self._hear(_POLL_S) or time.monotonic() > next_roll_call:
+                next_roll_call = time.monotonic() + _ROLL_CALL_S
+                self._roll_call(exchange.waiting, overdue=time.monotonic() > deadline)
+        replies = exchange.replies
+        if lost := [device for device in exchange.devices if device not in replies]:
+            raise DeviceLost(lost, self._last_loss)
+        if faults := {k: r.fault for k, r in replies.items() if isinstance(r, say.Faulted)}:
+            raise RadioFaults(faults)
+        return {device: replies[device] for device in exchange.devices}
 
     def _roll_call(self, waiting: dict[int, _Seat], overdue: bool) -> None:
         for device, seat in list(waiting.items()):
@@ -164,17 +177,38 @@ class Roster:
                 continue
             del waiting[device]
 
-    def _hear(self, timeout_s: float) -> tuple[bytes, say.Message] | None:
+    def _hear(self, timeout_s: float) -> bool:
+        """Deal with one message. False if none came."""
         heard = self._listener.receive(timeout_s)
-        if heard and isinstance(heard[1], say.Hello):
-            self._greet(heard[0], heard[1])
-        elif heard and isinstance(heard[1], say.Enquiry):
-            self._describe_data(heard[0], heard[1].device)
-        elif heard and isinstance(heard[1], say.Withdrawn):
-            self._refuse(heard[0], heard[1].device, heard[1].reason)
-        if not heard or not isinstance(heard[1], say.Reply):
-            self._watch()
-        return heard
+        match heard:
+            case (peer, say.Reply() as reply):
+                self._file(peer, reply)
+                return True
+            case (peer, say.Hello() as hello):
+                self._greet(peer, hello)
+            case (peer, say.Enquiry(device=device)):
+                self._describe_data(peer, device)
+            case (peer, say.Withdrawn(device=device, reason=reason)):
+                self._refuse(peer, device, reason)
+        self._watch()
+        return heard is not None
+
+    def _file(self, peer: bytes, reply: say.Reply) -> None:
+        """A reply that nobody awaits, or that is not what was asked for, changes nothing."""
+        exchange, device = self._exchanges.get(reply.ticket), self._guests.get(peer, -1)
+        seat = exchange and exchange.waiting.get(device)
+        if not (exchange and seat and seat.peer == peer):
+            return
+        if isinstance(reply, say.Failed):
+            if reply.diverged:
+                raise Diverged(reply.cause)
+            self.leave_out([device], reply.cause)
+            del exchange.waiting[device]
+        elif isinstance(reply, say.Faulted) or (
+            isinstance(reply, exchange.kind) and exchange.fits(reply)
+        ):
+            exchange.replies[device] = reply
+            del exchange.waiting[device]
 
     def _describe_data(self, peer: bytes, device: int) -> None:
         if self._private is None:
@@ -201,7 +235,7 @@ class Roster:
             session=self._session, uri=uris[device] if uris else "", air_port=air_port
         )
         self._listener.send(peer, welcome)
-        self._guests.add(peer)
+        self._guests[peer] = device
         if device in self._seats and self._seats[device].incarnation != hello.incarnation:
             self.leave_out([device], "it restarted")
         if hello.session != self._session:

@@ -15,6 +15,7 @@ from airfl_link.setup import Setup
 from airfl_link.sounder import Capture, Sounder
 from airfl_link.survey import Survey
 from edge_server.roster import Roster
+from edge_server.stopwatch import Stopwatch
 from fl.link import Access, Link, S, Sum
 from fl.observations import Observations
 from flowgraphs.layout import Layout
@@ -60,12 +61,16 @@ class Uplink(Link[S]):
     ) -> None:
         self.setup, self.roster, self.sounder, self.events = setup, roster, sounder, roster.events
         self.survey = survey or Survey(sounder, setup.limits_w, setup.power.pilot_w)
+        self.timing = Stopwatch()
 
     def prepare(self, devices: list[int]) -> None:
         if not self.sounder.radio.lossless:
             self.sounder.sync.lose(self.roster.take_restarted())
         if self.survey.include(devices, self.events):
             self.metered()  # the survey is part of no round
+
+    def begin(self, round_number: int, devices: list[int]) -> None:
+        self.timing.take()
 
     def metered(self) -> dict[str, float]:
         return self.sounder.scheduler.take_costs()

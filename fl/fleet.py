@@ -88,7 +88,8 @@ class Trained(NamedTuple):
 class Devices(Protocol):
     """K learners, in this process or each in its own.
 
-    A commit has two phases: `remember` works out each next state, and `commit` adopts it.
+    A commit has two phases: `remember` works out each next state, and `commit` adopts it. `train`
+    and `remember` set the devices to work, and return a function that waits for their answers.
     """
 
     checkpoint_interval_s: float
@@ -97,11 +98,11 @@ class Devices(Protocol):
     def with_those_present(self, step: Callable[[list[int]], T]) -> T:
         """Call `step` with those that answer, and again without any that fail in it."""
 
-    def train(self, devices: list[int], broadcast: Broadcast) -> dict[int, Trained]:
+    def train(self, devices: list[int], broadcast: Broadcast) -> Callable[[], dict[int, Trained]]:
         """Each takes its Q steps, encodes, and hands the values to its end of the link."""
 
-    def remember(self, result: Sum) -> Reals:
-        """Each device of the sum works out its next state. Returns the norms of the memories."""
+    def remember(self, result: Sum) -> Callable[[], Reals]:
+        """Each device of the sum works out its next state, and answers with its memory's norm."""
 
     def commit(self, round_number: int, devices: list[int]) -> Observations:
         """End the round, in which these took part."""
@@ -205,7 +206,9 @@ class Fleet:
         devices = sorted(set(self._chosen).intersection(present))
         self._link.prepare(present)
         self._link.begin(self._round, devices)
-        self._trained, self._must_train = self._devices.train(devices, self._broadcast), False
+        trained = self._devices.train(devices, self._broadcast)
+        self._link.during_training(self._round, devices)
+        self._trained, self._must_train = trained(), False
 
     def _sum(self, present: list[int]) -> Received:
         assert self._broadcast is not None
@@ -219,10 +222,11 @@ class Fleet:
 
         result = self._link.sum(self._round, devices)
         estimate = self._decoder.decode(result.estimate, len(devices))
-        remembers = self._decoder.plan.remembers
-        norms = self._devices.remember(result) if remembers else np.zeros(len(devices))
+        remembered = self._devices.remember(result) if self._decoder.plan.remembers else None
+        observed = self._link.observe(result)
+        norms = remembered() if remembered else np.zeros(len(devices))
 
-        self._seen.add(self._link.observe(result))
+        self._seen.add(observed)
         self._seen.scalars["memory_norm"] = float(norms.mean())
         self._seen.arrays["memory_norm"] = spread(norms, devices, self._learning.devices)
         if self._record:

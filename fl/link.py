@@ -51,7 +51,7 @@ S = TypeVar("S", bound=Sum)
 
 
 class Link(ABC, Generic[S]):
-    """The server's end. A round calls `prepare`, `begin`, `sum` and `observe`, in that order."""
+    """The server's end. A round calls `prepare`, `begin`, `during_training`, `sum`, `observe`."""
 
     events: list[str]
     """Rejections and recoveries, for whoever clears the list."""
@@ -66,6 +66,9 @@ class Link(ABC, Generic[S]):
     @abstractmethod
     def begin(self, round_number: int, devices: list[int]) -> None:
         """These devices are about to train, and each will hand its values to its end."""
+
+    def during_training(self, round_number: int, devices: list[int]) -> None:
+        """They have been told to train, and will then go straight on to what is ordered now."""
 
     @abstractmethod
     def sum(self, round_number: int, devices: list[int]) -> S:

@@ -39,7 +39,7 @@ class LocalDevices:
     def with_those_present(self, step: Callable[[list[int]], T]) -> T:
         return step(list(range(len(self._clients))))
 
-    def train(self, devices: list[int], broadcast: Broadcast) -> dict[int, Trained]:
+    def train(self, devices: list[int], broadcast: Broadcast) -> Callable[[], dict[int, Trained]]:
         trained = {}
         for device, stepped in self._in_cohorts(devices, broadcast):
             client, brief = self._clients[device], broadcast.brief(device)
@@ -49,15 +49,15 @@ class LocalDevices:
             self._link.load(device, values)
             norm = client.encoder.update_norm() if broadcast.polled else 0.0
             trained[device] = Trained(client.report, norm)
-        return trained
+        return lambda: trained
 
-    def remember(self, result: Sum) -> Reals:
+    def remember(self, result: Sum) -> Callable[[], Reals]:
         norms = np.empty(len(result.devices))
         for row, device in enumerate(result.devices):
             encoder = self._clients[device].encoder
             state = self._next_states[device] = encoder.next_state(self._link.delivery(result, row))
             norms[row] = encoder.memory_norm(state)
-        return norms
+        return lambda: norms
 
     def commit(self, round_number: int, devices: list[int]) -> Observations:
         for device, state in self._next_states.items():

@@ -60,6 +60,29 @@ def test_stale_repeated_and_misplaced_replies_change_nothing(hall, links):
     assert [(k, reply.start_sample) for k, reply in hall.ask_both().items()] == [(0, 10), (1, 11)]
 
 
+def test_orders_may_overlap_and_their_replies_be_collected_in_any_order(hall, links):
+    orders = dict.fromkeys([0, 1], say.Report())
+    first = hall.roster.order(orders, say.Ranged)
+    hall.roster.order(orders, say.Ranged)  # dropped, so not even a failure in it counts
+    third = hall.roster.order(orders, say.Ranged)
+    for device, link in enumerate(links):
+        link.send(say.Ranged(ticket=1, start_sample=10 + device))
+        link.send(say.Failed(ticket=2, cause="The cause", diverged=True))
+        link.send(say.Ranged(ticket=3, start_sample=30 + device))
+    assert [reply.start_sample for reply in third().values()] == [30, 31]
+    assert [reply.start_sample for reply in first().values()] == [10, 11]
+
+
+def test_a_device_that_fails_one_order_is_not_awaited_for_the_next(hall, links):
+    training = hall.roster.order(dict.fromkeys([0, 1], say.Report()), say.Ranged)
+    links[1].send(say.Failed(ticket=1, cause="The cause"))
+    for ticket in (1, 2):
+        links[0].send(say.Ranged(ticket=ticket, start_sample=0))
+    for collect in (hall.ask_both, training):
+        with pytest.raises(DeviceLost, match="The cause"):
+            collect()
+
+
 def test_a_silent_device_is_left_out_by_name(hall, links):
     links[0].send(say.Ranged(ticket=1, start_sample=0))
     with pytest.raises(DeviceLost, match="Device 1 was left out: it did not answer within 2 s"):
