@@ -27,8 +27,8 @@ CONTENDERS = {
     "Plain PyTorch FedAvg loop": lambda: plain_torch.median_round_s(ROUNDS),
     "`fast` backend, AirFL-Mem": ours({"radio.backend": "fast"}),
     "Flower FedAvg, 20 processes": flower,
+    "Loopback, FedAvg: the same processes, no channel": ours({"learning.scheme": "fedavg"}),
     "Loopback, AirFL-Mem": ours({}),
-    "The same, `record.score = false`": ours({"record.score": "false"}),
 }
 
 

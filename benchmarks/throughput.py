@@ -21,6 +21,7 @@ from flowgraphs.radios.interface import Slot, TransmitRadio
 from flowgraphs.receiver import Receiver
 
 DEVICES, ENTRIES = 20, 79_510
+TURNS = 40  # the paths alternate, for long enough to see the host's speed drift
 
 
 class LastBurst(TransmitRadio):
@@ -69,8 +70,10 @@ def paths() -> None:
 
         transmit()
         check = DeliveryEstimator(sender.layout, DEVICES)
-        for name, path in {"Vector to samples": transmit, "Samples to estimate": receive}.items():
-            print(f"{name}: {len(radio.samples) / median_s(path) / 1e6:.0f} MS/s")
+        turns = [(median_s(transmit), median_s(receive)) for _ in range(TURNS)]
+    rates = len(radio.samples) / np.transpose(turns) / 1e6
+    for name, rate in zip(("Vector to samples", "Samples to estimate"), rates, strict=True):
+        print(f"{name}: {np.median(rate):.0f} MS/s ({rate.min():.0f} to {rate.max():.0f})")
 
 
 def further_sums() -> None:
