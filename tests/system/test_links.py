@@ -12,7 +12,6 @@ from airfl.launching.backends import open_backend
 from airfl.launching.emulation import build_scene
 from airfl.operations.aggregation import nmse_db
 from fl.schemes.plan import Plan
-from fl.uplink import Uplink
 from tests.airfl.front_door import SMALL
 from tests.system.bench_top import events_of, gaussian_rows, true_gains
 
@@ -43,10 +42,10 @@ def test_on_the_same_channels_the_links_agree_within_a_decibel(case):
     scene, rounds = build_scene(experiment), range(1, 13)
     gains = (row for number in rounds for row in true_gains(scene, number))
 
-    def fading(uplink, rng, uses):
-        return np.resize(next(gains), uses).astype(np.float32)
+    def strengths(fading, rician_k, rngs, uses):
+        return np.array([np.resize(next(gains), uses) for _ in rngs], np.float32)
 
-    with mock.patch.object(Uplink, "_fading", fading):
+    with mock.patch("fl.uplink.draw_strengths", strengths):
         fast, ofdm = (list(sums(experiment, backend, len(rounds))) for backend in BACKENDS)
     assert np.mean([s[0] for s in fast]) == pytest.approx(np.mean([s[0] for s in ofdm]), abs=1)
     for (level_db, ours), (_, theirs) in zip(fast, ofdm, strict=True):
