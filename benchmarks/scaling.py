@@ -35,7 +35,7 @@ def row(case: dict[str, object], runs: Sequence[Watched]) -> str:
     first_s = median(run.first_round_s for run in runs)
     round_s = median(run.median("round_s") for run in runs)
     memory_gb = median(run.peak_gb for run in runs)
-    cells = [devices, f"{entries:,}", f"{first_s:.0f} s", f"{round_s:.2f} s", f"{memory_gb:.1f} GB"]
+    cells = [devices, f"{entries:,}", f"{first_s:.0f} s", f"{round_s:.3f} s", f"{memory_gb:.1f} GB"]
     if "radio.backend" not in case:
         uplink_s = median(run.median("round_s") - run.median("train_s") for run in runs)
         cells += [
