@@ -78,15 +78,15 @@ def test_a_non_coherent_run_on_free_clocks_survives_a_kill(tmp_path):
     assert_same_training(resumed, airfl.run("demo", tmp_path / "unbroken", overrides))
 
 
-@pytest.mark.parametrize("step", ["Sound", "Transmit"])
-def test_a_dead_device_is_left_out_and_rejoins_with_its_memory(tmp_path, step):
+def test_a_dead_device_is_left_out_and_rejoins_with_its_memory(tmp_path):
     overrides = WIRED | {"learning.rounds": 60, "learning.min_devices": 2}
-    assert tripped(tmp_path / "run", f"{step},4,airfl dev 1,SIGKILL", overrides)[0] == 0
-    run = airfl.Run(tmp_path / "run")
-    assert run.rounds["devices"][[3, 4, 60]].tolist() == [3, 2, 3]
-    assert "Device 1 rejoined." in events_of(run)
-    unbroken = airfl.run("demo", tmp_path / "unbroken", overrides)
-    assert run.summary["train_loss"] == pytest.approx(unbroken.summary["train_loss"], rel=0.02)
+    unbroken = airfl.run("demo", tmp_path / "unbroken", overrides).summary["train_loss"]
+    for step in ("Sound", "Transmit"):
+        assert tripped(tmp_path / step, f"{step},4,airfl dev 1,SIGKILL", overrides)[0] == 0
+        run = airfl.Run(tmp_path / step)
+        assert run.rounds["devices"][[3, 4, 60]].tolist() == [3, 2, 3], step
+        assert "Device 1 rejoined." in events_of(run), step
+        assert run.summary["train_loss"] == pytest.approx(unbroken, rel=0.02), step
 
 
 def test_a_hung_device_is_left_out_and_comes_back(tmp_path):
