@@ -15,8 +15,8 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -25,9 +25,20 @@ from airfl.experiment import Experiment
 from airfl.launching import roles
 from airfl.launching.children import AIR, GRACE_S
 from airfl_core.errors import AirflError
-from airfl_core.signals import STOP_SIGNALS, undisturbed
+from airfl_core.signals import STOP_SIGNALS
 
 _POLL_S = 0.05
+_SIGNALS = (*STOP_SIGNALS, signal.SIGALRM)
+
+
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """An interrupt waits until the table of children agrees with the kernel's again."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class _ForkServer:
@@ -84,15 +95,20 @@ class _ForkServer:
 
     def _fork(self, name: str, role: Callable[[], None]) -> None:
         gc.freeze()  # or the collector would touch, and so copy, every shared page
-        if pid := os.fork():
-            self._children[pid] = name
-            return
+        with _signals_held():
+            if pid := os.fork():
+                self._children[pid] = name
+            else:
+                self._be_child(name, role)
+
+    def _be_child(self, name: str, role: Callable[[], None]) -> NoReturn:
         status = 1
         try:
             os.close(self._held)
             with suppress(OSError):  # for `top`
                 Path("/proc/self/comm").write_text(f"airfl {name}".replace("device", "dev"))
             threading.Thread(target=self._follow_parent, daemon=True).start()
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
             role()
             status = 0
         except AirflError as error:
@@ -111,12 +127,13 @@ class _ForkServer:
         os._exit(1)
 
     def _reap(self) -> None:
-        while self._children:
-            pid, status = os.waitpid(-1, os.WNOHANG)
-            if not pid:
-                return
-            if name := self._children.pop(pid, None):
-                self.tell(name=name, exit=os.waitstatus_to_exitcode(status))
+        with _signals_held():
+            while self._children:
+                pid, status = os.waitpid(-1, os.WNOHANG)
+                if not pid:
+                    return
+                if name := self._children.pop(pid, None):
+                    self.tell(name=name, exit=os.waitstatus_to_exitcode(status))
 
 
 def _interrupt_once(signum: int, frame: object) -> None:
@@ -133,7 +150,7 @@ def _interrupt_again(unraisable: "sys.UnraisableHookArgs") -> None:
 
 
 def main() -> None:
-    for signum in (*STOP_SIGNALS, signal.SIGALRM):
+    for signum in _SIGNALS:
         signal.signal(signum, _interrupt_once)
     sys.unraisablehook = _interrupt_again
     server = _ForkServer(events=int(sys.argv[1]))
@@ -146,9 +163,9 @@ def main() -> None:
     except Exception:
         traceback.print_exc()
     finally:
-        with undisturbed():
+        with _signals_held():
             server.stop()
-        os._exit(0)  # unloading PyTorch would take a second
+            os._exit(0)  # unloading PyTorch would take a second
 
 
 if __name__ == "__main__":

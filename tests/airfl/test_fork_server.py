@@ -1,10 +1,31 @@
 """The process that forks a run's air and devices."""
 
+import json
+import os
+import subprocess
+import sys
+
 import psutil
+import pytest
 
 import airfl
+from airfl.launching.children import _NO_THREAD_POOLS
 from airfl.launching.launcher import Launcher
 from fl.task import Task
+
+INTERRUPTED_AFTER = """
+import os, signal
+from airfl.launching import fork_server, roles
+
+def interrupted(*arguments, call=os.{call}):
+    result = call(*arguments)
+    if result not in (0, (0, 0)):
+        signal.raise_signal(signal.SIGTERM)
+    return result
+
+os.{call}, roles.be_air = interrupted, lambda *_: None
+fork_server.main()
+"""
 
 
 def test_it_has_one_thread_with_gnuradio_pytorch_and_the_data_loaded(tmp_path, monkeypatch):
@@ -17,3 +38,14 @@ def test_it_has_one_thread_with_gnuradio_pytorch_and_the_data_loaded(tmp_path, m
         launcher.fleet(Task.load(setup.learning, setup.seed), tmp_path).sound(1)
         assert len(server.children()) == 3
         assert server.num_threads() == 1
+
+
+@pytest.mark.parametrize("call", ["fork", "waitpid"])
+def test_a_stop_just_as_a_child_starts_or_ends_loses_no_child(call):
+    command = [sys.executable, "-c", INTERRUPTED_AFTER.format(call=call), "1"]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, text=True, env=os.environ | _NO_THREAD_POOLS, **pipes) as server:
+        print(json.dumps({"command": "air", "tables": {}}), file=server.stdin, flush=True)
+        status = server.wait(60)
+        assert (status, server.stderr.read()) == (0, "")
+        assert json.loads(server.stdout.read()).keys() == {"name", "exit"}
