@@ -63,7 +63,11 @@ def be_device_with_own_data(setup: Setup, number: int, state: Path, tell_faults:
 
 
 def preload() -> None:
+    gc.disable()  # collecting would take a fifth of PyTorch's import, which leaves little garbage
     import devices.learner  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
 
 
 def load_shared_task(learning: LearningSettings, seed: int) -> "Task | None":
