@@ -3,6 +3,7 @@
 The air looks only when the server listens, so a burst costs one copy and wakes nobody.
 """
 
+import ctypes
 import mmap
 import os
 import secrets
@@ -17,6 +18,7 @@ from airfl_core.arrays import Complexes
 _BURSTS, _SAMPLES = 64, 2**20  # pages that are never written take no memory
 _EARLIEST, _ON_ITS_WAY, _POSTED, _TABLE = range(4)  # then each burst's start, and its end in here
 _HEADER_BYTES = 4096
+_MFD_CLOEXEC = 1
 
 
 class Address(NamedTuple):
@@ -41,9 +43,10 @@ class Mailbox:
     @classmethod
     def create(cls) -> Self | None:
         """None on a system other than Linux. The memory lasts as long as a process holds it."""
-        if not hasattr(os, "memfd_create"):
+        create = getattr(ctypes.CDLL(None), "memfd_create", None)  # conda's `os` module lacks it
+        name = f"airfl-{secrets.token_hex(8)}"
+        if create is None or (descriptor := create(name.encode(), _MFD_CLOEXEC)) < 0:
             return None
-        descriptor = os.memfd_create(name := f"airfl-{secrets.token_hex(8)}")
         os.ftruncate(descriptor, _HEADER_BYTES + 8 * _SAMPLES)
         return cls(descriptor, Address(os.getpid(), descriptor, name))
 
