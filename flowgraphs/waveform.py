@@ -93,7 +93,9 @@ class Waveform(Settings):
 
     def gather(self, spectra: Complexes) -> Complexes:
         """The inverse of `spread`."""
-        return np.concatenate([spectra[..., band] for band in self._sidebands], axis=-1)
+        cells = np.empty((*spectra.shape[:-1], self.subcarriers), spectra.dtype)
+        self.gather_into(cells, spectra)
+        return cells
 
     def gather_into(self, cells: Complexes, spectra: Complexes) -> None:
         np.concatenate([spectra[..., band] for band in self._sidebands], axis=-1, out=cells)
