@@ -208,10 +208,11 @@ class Queued(Reply):
 
 
 class Range(Order):
-    """Send a preamble as soon as the radio can."""
+    """Send a preamble, this many samples after the radio first can."""
 
     slot: Slot
     power_w: _Level
+    delay_samples: Annotated[int, Field(ge=0, lt=2**31)] = 0
 
 
 class Ranged(Reply):

@@ -121,7 +121,7 @@ class Monitor:
     def _find(self, device: int, slot: Slot) -> None:
         """On any carrier, since a radio that has lost its reference is a common fault."""
         power_w, reading = self._pilots_w()[device], self._reading.devices[device]
-        arrival = self._sync.range_one(device, slot, power_w, any_carrier=True)
+        arrival = self._sync.listen_to({device: power_w}, slot, any_carrier=True).get(device)
         if arrival is None:
             self._kappa[device] = np.nan
             reading.problem = "No signal was received. Check its cable or antenna, and its gain."

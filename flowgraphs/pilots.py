@@ -18,8 +18,9 @@ def _qpsk(shape: tuple[int, ...], purpose: str, *position: int) -> Complexes:
     return np.exp(0.5j * np.pi * (quarters + 0.5)).astype(np.complex64)
 
 
-def preamble(waveform: Waveform) -> Complexes:
-    return _qpsk((PREAMBLE_SYMBOLS, waveform.subcarriers), "preamble")
+def preamble(waveform: Waveform, device: int = 0) -> Complexes:
+    """Each device has its own, so that one capture can hold several."""
+    return _qpsk((PREAMBLE_SYMBOLS, waveform.subcarriers), "preamble", device)
 
 
 def check_pilots(layout: Layout, device: int) -> Complexes:

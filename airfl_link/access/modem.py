@@ -69,13 +69,13 @@ class Modem:
         setup, waveform, radio = self.setup, self.setup.waveform, self.radio
         radio.set_slot(order.slot)
         amplitude = self.drive * math.sqrt(order.power_w)
-        samples = self.transmitter.modulate(pilots.preamble(waveform), amplitude)
+        samples = self.transmitter.modulate(pilots.preamble(waveform, self.device), amplitude)
         if self._block:
-            samples = self.processed(samples, radio.earliest())
+            samples = self.processed(samples, radio.earliest() + order.delay_samples)
         # The server's detector wants silence before it, and a real radio's count moves on.
         pause = Ranger.margin_samples(waveform) + waveform.symbol_samples
         pause += max(setup.radio.latency_samples(waveform), radio.queue_samples) // 4
-        start = radio.earliest() + pause
+        start = radio.earliest() + pause + order.delay_samples
         return say.Ranged(start_sample=start, spare_samples=radio.transmit(samples, start))
 
     def send_pilots(self, order: say.Sound) -> say.Queued:

@@ -1,7 +1,8 @@
 """Finding a device's preamble in a capture: its start, its carrier offset and its strength."""
 
 import math
-from typing import NamedTuple
+from contextlib import closing
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.fft
@@ -17,9 +18,7 @@ _PEAK_OVER_BACKGROUND = 8.0  # noise alone reaches it less than once in 1e12 lag
 _LEAST_STEADINESS = 3.0  # 1 by chance, and 64 for a clean preamble
 _PEAK_LAGS = 8
 _BACKGROUND_LAGS = 256
-_COARSE_SAMPLES = (
-    640  # of the preamble, while the carrier is unknown: a short one needs few guesses
-)
+_COARSE_SAMPLES = 640  # searched while the carrier is unknown: a short part needs few guesses
 
 
 class Arrival(NamedTuple):
@@ -36,17 +35,32 @@ class Ranger:
     """A matched filter that compares each peak with the lags on either side of it.
 
     Noise, a DC offset and a tone correlate equally at all lags, so none of them makes a peak,
-    however strong it is. A short burst of interference can, so a peak counts only if most
-    subcarriers then see the same channel in every symbol.
+    however strong it is. A short burst of interference can, and so can another device's preamble.
+    So a peak counts only if most subcarriers then see the same channel in every symbol.
     """
 
-    def __init__(self, waveform: Waveform, receiver: Receiver, max_cfo_hz: float = 0.0) -> None:
+    def __init__(
+        self,
+        waveform: Waveform,
+        receiver: Receiver,
+        max_cfo_hz: float,
+        cells: Complexes,
+        samples: Complexes,
+    ) -> None:
+        """`cells` and `samples` are those of one device's preamble."""
         self._waveform, self._receiver, self._max_cfo_hz = waveform, receiver, max_cfo_hz
-        self._cells = pilots.preamble(waveform)
-        transmitter = Transmitter(waveform)
-        self._samples = transmitter.modulate(self._cells)
-        transmitter.close()
-        self.length = len(self._samples)
+        self._cells, self._samples, self.length = cells, samples, len(samples)
+
+    @classmethod
+    def for_each(
+        cls, devices: int, waveform: Waveform, receiver: Receiver, max_cfo_hz: float
+    ) -> list[Self]:
+        preambles = [pilots.preamble(waveform, device) for device in range(devices)]
+        with closing(Transmitter(waveform)) as transmitter:
+            return [
+                cls(waveform, receiver, max_cfo_hz, cells, transmitter.modulate(cells))
+                for cells in preambles
+            ]
 
     @staticmethod
     def margin_samples(waveform: Waveform) -> int:

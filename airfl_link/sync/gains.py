@@ -131,28 +131,30 @@ class Gains:
         return self._finds_rx or finds_tx
 
     def _step(self, devices: Sequence[int], power_w: float, attempt: int) -> bool:
-        """Listen to each device in turn, and change what is wrong. True if a gain changed."""
+        """Listen to each device, and change what is wrong. True if a gain changed."""
         sounder, slot = self._sounder, Slot((0, 0, attempt))
         self._sync.poll(devices, adapt=True)
         noise = sounder.measure_noise(slot)
         if noise.clips:
             return self._change_rx(-_BLIND_STEP_DB)
-        levels = {}
-        for device in devices:
-            working_on(f"the gains, with device {device}")
-            if heard := self._sync.range_one(device, slot, power_w):
-                levels[device] = heard.kappa * self._limits_w[device]
-                # A new gain voids all ranging, so it is cheapest to lower it after the first.
-                is_early = len(levels) == 1 and not self._has_changed
-                change_db = min(self._rx_change_db(levels[device], noise.power), 0)
-                if is_early and not self._settings.finds_tx_gain and self._change_rx(change_db):
+        levels, rest = dict[int, float](), list(devices)
+        # A new gain voids all ranging, so it is cheapest to lower it after the first device.
+        while rest and not (levels or self._has_changed or self._settings.finds_tx_gain):
+            levels = self._levels([rest.pop(0)], slot, power_w)
+            for level in levels.values():
+                if self._change_rx(min(self._rx_change_db(level, noise.power), 0)):
                     return True
+        levels |= self._levels(rest, slot, power_w)
         if unheard := [device for device in devices if device not in levels]:
             if noise.is_below_step and not levels and self._change_rx(_BLIND_STEP_DB):
                 return True
             if self._change_tx(dict.fromkeys(unheard, _BLIND_STEP_DB)):
                 return True
         return bool(levels) and self.adjust(levels, noise.power)
+
+    def _levels(self, devices: Sequence[int], slot: Slot, power_w: float) -> dict[int, float]:
+        heard = self._sync.listen_to(dict.fromkeys(devices, power_w), slot)
+        return {device: own.kappa * self._limits_w[device] for device, own in heard.items()}
 
     def _rx_change_db(self, weakest: float, noise: float) -> float:
         return receive_gain_change_db(self._waveform, len(self._limits_w), weakest, noise)

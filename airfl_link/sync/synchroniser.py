@@ -2,35 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache, partial
-from typing import NamedTuple
 
 import numpy as np
 
-from airfl_core.activity import working_on
 from airfl_core.arrays import Array, Reals
 from airfl_link import messages as say
 from airfl_link.estimators.clock import Clock
-from airfl_link.estimators.ranging import Ranger
-from airfl_link.frame.check import MOST_CLIPPED, clipped_share, peak_of
 from airfl_link.frame.rejection import SERVER, RadioFaults, Rejected, louder, name_devices
 from airfl_link.setup import Setup
+from airfl_link.sync.preambles import Heard, PreambleListener
 from airfl_link.sync.scheduler import Scheduler
 from flowgraphs.radios.interface import ReceiveRadio, Slot
 from flowgraphs.receiver import Receiver
-
-_SOFTER = (1, 30, 1000)
-
-
-class Heard(NamedTuple):
-    """What a device's preamble showed."""
-
-    kappa: float
-    """The power received for a watt sent. If it `clips`, this is only a lower bound."""
-    cfo_hz: float
-    clips: bool
-    peak: float
-    """The largest I or Q value."""
 
 
 class Synchroniser:
@@ -48,10 +31,8 @@ class Synchroniser:
         self._radio, self._scheduler, self._roster = radio, scheduler, roster
         self._waveform, self._is_free = waveform, settings.is_free
         self._settings = settings
-        max_cfo_hz = settings.max_offset_ppm * 1e-6 * waveform.carrier_hz
-        self._ranger = Ranger(waveform, receiver, max_cfo_hz * settings.is_free)
-        self._wide_ranger = cache(partial(Ranger, waveform, receiver, max_cfo_hz))
         self.clocks = [Clock(waveform) for _ in range(setup.learning.devices)]
+        self._preambles = PreambleListener(radio, scheduler, roster, receiver, setup, self.clocks)
         self.in_sync: set[int] = set()
         self.ranged: dict[int, float] = {}
         """kappa by each new preamble that was heard, for whoever clears it."""
@@ -102,16 +83,27 @@ class Synchroniser:
 
     def range(self, devices: Sequence[int], slot: Slot, powers_w: Reals) -> None:
         """Range those that are not in sync."""
-        for device in devices:
-            if device not in self.in_sync:
-                working_on(f"the timing of device {device}")
-                self.range_one(device, slot, powers_w[device])
+        self.listen_to({k: powers_w[k] for k in devices if k not in self.in_sync}, slot)
         if unheard := [device for device in devices if device not in self.in_sync]:
             raise Rejected(
                 f"no preamble was received from {name_devices(unheard)}",
                 f"Check the antenna or cable, and radio.clock. {louder(self._settings)}",
                 unheard,
             )
+
+    def listen_to(
+        self, powers_w: Mapping[int, float], slot: Slot, any_carrier: bool = False
+    ) -> dict[int, Heard]:
+        """Range these devices, each at its power. The result lacks those that were not heard.
+
+        With `any_carrier`, carrier offsets are searched on a shared clock too.
+        """
+        heard = self._preambles.listen(powers_w, slot, any_carrier)
+        for device, own in heard.items():
+            # The centroid of the paths is aimed at the middle of the prefix.
+            self._lock(device, own.sample - self._waveform.prefix / 2, own.sent_at, own.cfo_hz)
+            self.ranged[device] = own.kappa
+        return heard
 
     def snapshot(self) -> dict[str, Array]:
         state: dict[str, Array] = {"in_sync": np.array(sorted(self.in_sync), int)}
@@ -136,54 +128,8 @@ class Synchroniser:
 
     def _lock(self, device: int, sample: float, count: float, cfo_hz: float) -> None:
         if self._is_free:
-            over_s = self._ranger.length / self._waveform.sample_rate_hz
+            over_s = self._preambles.length / self._waveform.sample_rate_hz
             self.clocks[device].acquire(sample, count, cfo_hz, over_s)
         else:
             self.clocks[device].lock(sample, count)
         self.in_sync.add(device)
-
-    def range_one(
-        self, device: int, slot: Slot, power_w: float, any_carrier: bool = False
-    ) -> Heard | None:
-        """None if its preamble was not heard. One that the ADC clips is sent again more softly.
-
-        With `any_carrier`, carrier offsets are searched on a shared clock too.
-        """
-        heard = None
-        for softer in _SOFTER:
-            again = self._range(device, slot, power_w / softer, any_carrier)
-            heard = again or heard
-            if not (again and again.clips):
-                break
-        if heard:
-            self.ranged[device] = heard.kappa
-        return heard
-
-    def _range(self, device: int, slot: Slot, power_w: float, any_carrier: bool) -> Heard | None:
-        waveform, scheduler, clock = self._waveform, self._scheduler, self.clocks[device]
-        self._radio.set_slot(slot)
-        scheduler.drain()
-        first = scheduler.now()
-        sent = self._roster.ask({device: say.Range(slot=slot, power_w=power_w)}, say.Ranged)[device]
-        window = scheduler.lead_samples("sounding") * 3 // 2 + 3 * Ranger.margin_samples(waveform)
-        if scheduler.adapts:
-            window += sent.spare_samples
-        scheduler.booked_until = scheduler.now() + window + self._ranger.length
-        capture = scheduler.receive(first, scheduler.booked_until - first)
-        # A search of every carrier is slow, so the one that the device had before is tried first.
-        carriers_hz = [clock.cfo_hz, None] if clock.tracker else [None]
-        searches = [partial(self._ranger, near_hz=near_hz) for near_hz in carriers_hz]
-        if any_carrier and not self._is_free:
-            searches.insert(0, partial(self._wide_ranger()))
-        tries = (search(antenna) for search in searches for antenna in capture)
-        arrival = next(filter(None, tries), None)
-        if arrival is None:
-            return None
-        # The centroid of the paths is aimed at the middle of the prefix.
-        sample = first + arrival.start_sample - waveform.prefix / 2
-        self._lock(device, sample, sent.start_sample, arrival.cfo_hz)
-        preamble = scheduler.at_adc(capture)[:, round(arrival.start_sample) :][
-            :, : self._ranger.length
-        ]
-        clips = clipped_share(preamble, self._settings) > MOST_CLIPPED
-        return Heard(arrival.power / power_w, arrival.cfo_hz, clips, peak_of(preamble))

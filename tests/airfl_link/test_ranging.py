@@ -17,7 +17,7 @@ TIME = np.arange(LENGTH)
 @pytest.fixture(scope="module", params=[0.0, 46e3], ids=["shared", "free"])
 def ranger(request):
     with closing(Receiver(WAVEFORM)) as receiver:
-        ranger = Ranger(WAVEFORM, receiver, request.param)
+        (ranger,) = Ranger.for_each(1, WAVEFORM, receiver, request.param)
         ranger.is_free = bool(request.param)
         yield ranger
 
