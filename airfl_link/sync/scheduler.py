@@ -22,6 +22,7 @@ Q = TypeVar("Q", bound=Queued)
 _GUARD_SAMPLES = 160
 _HEADROOM = {"shared": 2.0, "free": 1.1}  # only with free clocks does waiting cost accuracy
 _UNTRIED_BURST = 3  # times a sounding's answer, until a burst's has been measured
+_FIRST_BURST = {"shared": 3, "free": 1}  # times that guess, since a long burst can take far longer
 _LONGEST_ANSWER_S = 2.0
 
 
@@ -46,7 +47,7 @@ class Scheduler:
             "sounding": AnswerTimes(rate_hz, headroom),
             "burst": AnswerTimes(rate_hz, headroom),
         }
-        self._untried = _UNTRIED_BURST * headroom
+        self._untried, self._first_burst = _UNTRIED_BURST * headroom, _FIRST_BURST[settings.clock]
         self.queues: dict[int, int] = {}
         """The samples in each device's transmit queue."""
         self.booked_until = 0
@@ -71,6 +72,8 @@ class Scheduler:
     def book(self, symbols: int, step: Step = "sounding", not_before: int = 0) -> Booking:
         """The first slot that devices can still be told of, after all booked ones."""
         now, lead = self.now(), self.lead_samples(step)
+        if self.adapts and step == "burst" and self.answers[step].planned is None:
+            lead *= self._first_burst
         soonest = max(now + lead - self._radio.guard_samples, self.booked_until)
         start = max(soonest + self.slot_samples(0), not_before)
         self.booked_until = start + symbols * self._waveform.symbol_samples
