@@ -80,18 +80,26 @@ FAULTS = [
 ]
 
 
-@pytest.mark.parametrize(("preset", "margin_db"), [(SHARED, 1.2), (FREE, 5)])
-def test_each_fault_is_detected_and_mended(preset, margin_db):
-    """One frame on free clocks holds only four phase errors, so its NMSE scatters."""
+@pytest.mark.parametrize(("preset", "seeds", "margin_db"), [(SHARED, 1, 1.2), (FREE, 5, 5)])
+def test_each_fault_is_detected_and_mended(preset, seeds, margin_db):
+    """One frame on free clocks holds only four phase errors, so its NMSE scatters by 3 dB rms.
+
+    There the margin holds for each fault's median over the seeds, and twice that for every sum.
+    """
     faults = [fault | {"round": number} for number, (fault, _) in enumerate(FAULTS, 1)]
-    with open_uplink(preset, IQ | {"channel.faults": faults}, entries=11_000) as uplink:
-        for number, (fault, words) in enumerate(FAULTS, 1):
-            assert score_db(uplink, number) < best_db(preset, uplink) + margin_db, fault
-            if preset == FREE and fault == {"kind": "phase-jump"}:
-                assert not uplink.roster.events  # it is common to all devices, and so removed
-            else:
-                assert words in " ".join(uplink.roster.events), fault
-            uplink.roster.events.clear()
+    excess_db = np.empty((seeds, len(FAULTS)))
+    for seed, row in enumerate(excess_db):
+        overrides = IQ | {"seed": seed, "channel.faults": faults}
+        with open_uplink(preset, overrides, entries=11_000) as uplink:
+            for number, (fault, words) in enumerate(FAULTS, 1):
+                row[number - 1] = score_db(uplink, number) - best_db(preset, uplink)
+                if preset == FREE and fault == {"kind": "phase-jump"}:
+                    assert not uplink.roster.events  # it is common to all devices, and so removed
+                else:
+                    assert words in " ".join(uplink.roster.events), fault
+                uplink.roster.events.clear()
+    assert np.median(excess_db, axis=0).max() < margin_db
+    assert excess_db.max() < 2 * margin_db
 
 
 @pytest.mark.parametrize("device", [{"device": 2}, {}], ids=["device", "server"])
